@@ -1,0 +1,116 @@
+//! Where a peer listens.
+
+use std::{fmt, net::SocketAddr};
+
+use dunlin_identity::PeerId;
+use iroh::{EndpointAddr, PublicKey, TransportAddr};
+use serde::{Deserialize, Serialize};
+
+const MAX_SOCKETS: usize = 16;
+const MAX_RELAY_URL: usize = 256;
+
+/// A peer's id, with hints on how to reach it: up to 16 sockets, and its relay.
+///
+/// The id alone decides who answers. Wrong hints can only make a dial fail.
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[serde(from = "Unbounded")]
+pub struct PeerAddr {
+    id: PeerId,
+    sockets: Vec<SocketAddr>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    relay: Option<String>,
+}
+
+#[derive(Deserialize)]
+struct Unbounded {
+    id: PeerId,
+    sockets: Vec<SocketAddr>,
+    relay: Option<String>,
+}
+
+impl From<Unbounded> for PeerAddr {
+    fn from(Unbounded { id, sockets, relay }: Unbounded) -> Self {
+        Self { relay: relay.filter(|url| url.len() <= MAX_RELAY_URL), ..Self::new(id, sockets) }
+    }
+}
+
+impl PeerAddr {
+    /// The peer `id`, listening on `sockets`.
+    pub fn new(id: PeerId, sockets: impl IntoIterator<Item = SocketAddr>) -> Self {
+        let mut sockets: Vec<_> = sockets.into_iter().take(MAX_SOCKETS).collect();
+        sockets.shrink_to_fit();
+        Self { id, sockets, relay: None }
+    }
+
+    /// The peer's id.
+    pub fn id(&self) -> PeerId {
+        self.id
+    }
+
+    /// The UDP sockets that it listens on.
+    pub fn sockets(&self) -> &[SocketAddr] {
+        &self.sockets
+    }
+
+    /// The same address in iroh's terms, or `None` if the id is no ed25519 key.
+    pub fn to_endpoint_addr(&self) -> Option<EndpointAddr> {
+        let key = PublicKey::from_bytes(self.id.as_bytes()).ok()?;
+        let relay = self.relay.iter().filter_map(|url| url.parse().ok()).map(TransportAddr::Relay);
+        let sockets = self.sockets.iter().copied().map(TransportAddr::Ip);
+        Some(EndpointAddr::from_parts(key, sockets.chain(relay)))
+    }
+}
+
+/// An address with no hints, which reaches a peer that is connected or can be looked up.
+impl From<PeerId> for PeerAddr {
+    fn from(id: PeerId) -> Self {
+        Self::new(id, [])
+    }
+}
+
+impl From<EndpointAddr> for PeerAddr {
+    fn from(addr: EndpointAddr) -> Self {
+        let relay = addr.relay_urls().next().map(ToString::to_string);
+        Self { relay, ..Self::new(peer_id(addr.id), addr.ip_addrs().copied()) }
+    }
+}
+
+/// The short id and the sockets, for logs.
+impl fmt::Display for PeerAddr {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.id.short())?;
+        for (index, socket) in self.sockets.iter().enumerate() {
+            write!(f, "{}{socket}", if index == 0 { '@' } else { ',' })?;
+        }
+        Ok(())
+    }
+}
+
+pub(crate) fn peer_id(key: PublicKey) -> PeerId {
+    PeerId::from_bytes(*key.as_bytes())
+}
+
+#[cfg(test)]
+mod tests {
+    use dunlin_identity::{NodeKey, cbor};
+
+    use super::*;
+
+    #[test]
+    fn a_peer_cannot_make_us_keep_a_huge_address() {
+        let huge = PeerAddr {
+            id: NodeKey::generate().id(),
+            sockets: (0..1000).map(|port| ([127, 0, 0, 1], port).into()).collect(),
+            relay: Some("x".repeat(1000)),
+        };
+        let read: PeerAddr = cbor::decode(&cbor::encode(&huge)).unwrap();
+        assert_eq!((read.sockets.len(), read.relay), (MAX_SOCKETS, None));
+    }
+
+    #[test]
+    fn sockets_and_relay_survive_the_trip_through_iroh() {
+        let mut addr = PeerAddr::new(NodeKey::generate().id(), [([127, 0, 0, 1], 7).into()]);
+        addr.relay = Some("https://relay.example/".into());
+        assert_eq!(PeerAddr::from(addr.to_endpoint_addr().unwrap()), addr);
+    }
+}

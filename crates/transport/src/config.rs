@@ -1,0 +1,33 @@
+//! The limits of a transport.
+
+use std::time::Duration;
+
+/// The limits of a [`Transport`](crate::Transport).
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct Config {
+    /// How long a connection may take to come up and prove the secret, in either direction. Lower
+    /// gives up on absent peers sooner; higher suits slow links. Default: 5 s.
+    pub handshake_timeout: Duration,
+    /// How many incoming connections may be waiting to prove the secret. One more pushes out the
+    /// oldest, so that silent strangers cannot keep a prompt member out. Default: 128.
+    pub max_unproven: usize,
+    /// How many peers may be connected, and how many being dialled. Further ones are refused as
+    /// busy. Default: 1024.
+    pub max_links: usize,
+    /// A connection that nobody [holds](crate::Transport::hold) is closed after carrying nothing
+    /// for between once and twice this time. Higher saves handshakes and costs memory.
+    /// Default: 10 s.
+    pub linger: Duration,
+}
+
+impl Default for Config {
+    fn default() -> Self {
+        Self {
+            handshake_timeout: Duration::from_secs(5),
+            max_unproven: 128,
+            max_links: 1024,
+            linger: Duration::from_secs(10),
+        }
+    }
+}

@@ -1,0 +1,68 @@
+//! Connections between peers that have proved to each other that they hold one secret.
+//!
+//! A [`Transport`] runs on an iroh endpoint that the application owns. It keeps one connection to
+//! each peer, dials when there is something to send, and hangs up when there has not been for a
+//! while. Services share that connection: a [`Channel`] carries small ordered messages, and a
+//! [`Stream`] carries bulk data at a lower priority.
+//!
+//! ```
+//! use dunlin_transport::{
+//!     ALPN, ChannelEvent, Config, NetworkMode, Service, Transport, bind,
+//!     identity::{ClusterSecret, NodeKey},
+//!     iroh::protocol::Router,
+//! };
+//!
+//! # #[tokio::main(flavor = "current_thread")]
+//! # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+//! let secret = ClusterSecret::generate();
+//! let start = async || {
+//!     let endpoint = bind(&NodeKey::generate(), NetworkMode::Local, 0).await?;
+//!     let transport = Transport::new(endpoint.clone(), secret.clone(), Config::default());
+//!     let chat = transport.channel::<String>(Service::new("example/chat/1"))?;
+//!     let router = Router::builder(endpoint).accept(ALPN, transport.clone()).spawn();
+//!     Ok::<_, Box<dyn std::error::Error>>((router, transport, chat))
+//! };
+//! let (_router, _, mut first) = start().await?;
+//! let (_router, listener, mut second) = start().await?;
+//!
+//! first.send(&listener.addr(), &"hello".to_owned())?;
+//! let ChannelEvent::Message { message, .. } = second.recv().await else { panic!("lost") };
+//! assert_eq!(message, "hello");
+//! # Ok(())
+//! # }
+//! ```
+
+mod accept;
+mod addr;
+mod channel;
+mod config;
+mod dial;
+mod error;
+mod frame;
+mod handshake;
+mod invite;
+mod link;
+mod network;
+mod outbox;
+mod service;
+mod shared;
+mod stream;
+mod transport;
+
+pub use accept::Clusters;
+pub use addr::PeerAddr;
+pub use channel::{Channel, ChannelEvent, SendError};
+pub use config::Config;
+pub use dunlin_identity as identity;
+pub use error::{LinkError, Refusal};
+pub use invite::{InvalidInvite, Invite};
+pub use iroh;
+pub use link::LinkInfo;
+pub use network::{BindError, InvalidNetworkMode, NetworkMode, bind};
+pub use service::{Service, ServiceTaken};
+pub use shared::Hold;
+pub use stream::{Listener, Stream};
+pub use transport::{AddrWatcher, Admission, Refused, Transport};
+
+/// The ALPN under which a [`Transport`] is added to an iroh router.
+pub const ALPN: &[u8] = b"/dunlin/1";

@@ -1,0 +1,134 @@
+//! Connections between members.
+
+use std::time::Duration;
+
+use dunlin_transport::{
+    ALPN, ChannelEvent, Clusters, Config, LinkError, SendError, Transport,
+    identity::{ClusterSecret, NodeKey},
+    iroh::protocol::Router,
+};
+
+use crate::{CHAT, Peer, endpoint, secret, soon};
+
+#[tokio::test(flavor = "multi_thread")]
+async fn peers_that_dial_each_other_at_once_keep_one_connection_and_every_message() {
+    for _ in 0..100 {
+        let (mut a, mut b) = tokio::join!(Peer::start(), Peer::start());
+        for text in ["one", "two"] {
+            a.say(&b, text);
+            b.say(&a, text);
+        }
+        for peer in [&mut a, &mut b] {
+            assert_eq!([peer.hear().await, peer.hear().await], ["one", "two"]);
+        }
+        // Had the two kept different connections, each would close the other's and report a loss.
+        a.say(&b, "three");
+        assert_eq!(b.hear().await, "three");
+        b.say(&a, "four");
+        assert_eq!(a.hear().await, "four");
+        assert_eq!((a.transport.links().len(), b.transport.links().len()), (1, 1));
+    }
+}
+
+#[tokio::test]
+async fn the_handshake_carries_the_listening_address_and_the_features() {
+    let (a, b) = (Peer::start().await, Peer::start().await);
+    let _files = b.transport.listen("test/files/1").unwrap();
+    let info = a.transport.connect(&b.transport.addr()).await.unwrap();
+    assert_eq!(info.addr.sockets(), b.router.endpoint().bound_sockets());
+    assert_eq!(info.features, ["test/chat/1", "test/files/1"]);
+}
+
+#[tokio::test]
+async fn a_known_key_at_a_new_address_replaces_its_stale_connection() {
+    // Either end may be the one that decides.
+    for (ours, theirs) in [(1, 2), (2, 1)] {
+        let start = async |seed| {
+            Peer::with(&NodeKey::from_bytes(&[seed; 32]), secret(), Config::default()).await
+        };
+        let (mut stays, mut before) = (start(ours).await, start(theirs).await);
+        before.say(&stays, "before");
+        assert_eq!(stays.hear().await, "before");
+        let mut after = start(theirs).await;
+        after.say(&stays, "after");
+        assert_eq!(stays.lose().await, LinkError::Closed);
+        assert_eq!(stays.hear().await, "after");
+        assert_eq!(stays.transport.links()[0].addr, after.transport.addr());
+    }
+}
+
+#[tokio::test]
+async fn an_idle_connection_closes_unless_it_is_held() {
+    let mut config = Config::default();
+    config.linger = Duration::from_millis(200);
+    let mut hub = Peer::with(&NodeKey::generate(), secret(), config).await;
+    let (held, idle) = (Peer::start().await, Peer::start().await);
+    let _hold = hub.transport.hold(held.transport.id());
+    hub.transport.connect(&held.transport.addr()).await.unwrap();
+    hub.transport.connect(&idle.transport.addr()).await.unwrap();
+    let ChannelEvent::Lost { peer, .. } = hub.next().await else { panic!("expected a loss") };
+    assert_eq!(peer, idle.transport.id());
+    assert_eq!(hub.transport.links().len(), 1);
+}
+
+#[tokio::test]
+async fn the_queue_for_a_peer_is_bounded_and_says_when_it_has_drained() {
+    let (mut a, mut b) = (Peer::start().await, Peer::start().await);
+    let (to, text) = (b.transport.addr(), "x".repeat(10_000));
+    assert_eq!(a.chat.send(&to, &"x".repeat(CHAT.max_frame)), Err(SendError::TooLarge));
+    let queued = (0..1000).take_while(|_| a.chat.send(&to, &text).is_ok()).count();
+    assert!((100..110).contains(&queued), "{queued} messages fitted in 1 MiB");
+    assert!(a.chat.is_congested(to.id()));
+    for _ in 0..queued {
+        assert_eq!(b.hear().await, text);
+    }
+    assert!(matches!(a.next().await, ChannelEvent::Drained { .. }));
+    assert!(!a.chat.is_congested(to.id()));
+}
+
+#[tokio::test]
+async fn what_was_sent_before_a_close_arrives_before_the_loss() {
+    let (mut a, mut b) = (Peer::start().await, Peer::start().await);
+    a.transport.connect(&b.transport.addr()).await.unwrap();
+    a.say(&b, "goodbye");
+    soon(a.chat.close()).await;
+    a.transport.close();
+    assert_eq!(b.hear().await, "goodbye");
+    assert_eq!(b.lose().await, LinkError::Closed);
+}
+
+#[tokio::test]
+async fn stalled_bulk_streams_do_not_hold_up_a_channel() {
+    let (mut a, mut b) = (Peer::start().await, Peer::start().await);
+    let mut listener = b.transport.listen("test/files/1").unwrap();
+    // Far more streams than the connection has window for, and nobody reads them.
+    for _ in 0..20 {
+        let (from, to) = (a.transport.clone(), b.transport.addr());
+        tokio::spawn(async move {
+            let mut stream = from.open(&to, "test/files/1").await?;
+            stream.send_bytes(vec![0; 4 << 20].into()).await
+        });
+    }
+    let mut first = soon(listener.accept()).await.unwrap();
+    let text = "x".repeat(60_000);
+    for _ in 0..300 {
+        a.say(&b, &text);
+        assert_eq!(b.hear().await, text);
+    }
+    assert_eq!(soon(first.recv_bytes(4 << 20)).await.unwrap().len(), 4 << 20);
+}
+
+#[tokio::test]
+async fn one_endpoint_serves_several_clusters_and_keeps_them_apart() {
+    let (endpoint, other) = (endpoint(&NodeKey::generate()).await, ClusterSecret::generate());
+    let join = |secret| Transport::new(endpoint.clone(), secret, Config::default());
+    let (first, second) = (join(secret()), join(other.clone()));
+    let clusters = Clusters::new(first.clone(), [second.clone()]);
+    let _router = Router::builder(endpoint.clone()).accept(ALPN, clusters).spawn();
+    let mut chat = second.channel::<String>(CHAT).unwrap();
+
+    let mut guest = Peer::with(&NodeKey::generate(), other, Config::default()).await;
+    guest.chat.send(&second.addr(), &"hello".to_owned()).unwrap();
+    assert!(matches!(soon(chat.recv()).await, ChannelEvent::Message { .. }));
+    assert_eq!((first.links().len(), second.links().len()), (0, 1));
+}

@@ -1,0 +1,68 @@
+//! Transports talking over real QUIC on loopback.
+
+mod links;
+mod refusals;
+
+use std::time::Duration;
+
+use dunlin_transport::{
+    ALPN, Channel, ChannelEvent, Config, NetworkMode, Service, Transport, bind,
+    identity::{ClusterSecret, NodeKey},
+    iroh::{Endpoint, protocol::Router},
+};
+
+const CHAT: Service = Service::new("test/chat/1");
+
+struct Peer {
+    transport: Transport,
+    chat: Channel<String>,
+    router: Router,
+}
+
+fn secret() -> ClusterSecret {
+    ClusterSecret::from_bytes([1; 32])
+}
+
+async fn endpoint(key: &NodeKey) -> Endpoint {
+    bind(key, NetworkMode::Local, 0).await.unwrap()
+}
+
+async fn soon<T>(future: impl Future<Output = T>) -> T {
+    tokio::time::timeout(Duration::from_secs(30), future).await.expect("nothing happened in time")
+}
+
+impl Peer {
+    async fn start() -> Self {
+        Self::with(&NodeKey::generate(), secret(), Config::default()).await
+    }
+
+    async fn with(key: &NodeKey, secret: ClusterSecret, config: Config) -> Self {
+        let endpoint = endpoint(key).await;
+        let transport = Transport::new(endpoint.clone(), secret, config);
+        let chat = transport.channel(CHAT).unwrap();
+        let router = Router::builder(endpoint).accept(ALPN, transport.clone()).spawn();
+        Self { transport, chat, router }
+    }
+
+    fn say(&mut self, to: &Self, text: &str) {
+        self.chat.send(&to.transport.addr(), &text.to_owned()).unwrap();
+    }
+
+    async fn next(&mut self) -> ChannelEvent<String> {
+        soon(self.chat.recv()).await
+    }
+
+    async fn hear(&mut self) -> String {
+        match self.next().await {
+            ChannelEvent::Message { message, .. } => message,
+            other => panic!("expected a message, got {other:?}"),
+        }
+    }
+
+    async fn lose(&mut self) -> dunlin_transport::LinkError {
+        match self.next().await {
+            ChannelEvent::Lost { error, .. } => error,
+            other => panic!("expected a loss, got {other:?}"),
+        }
+    }
+}
