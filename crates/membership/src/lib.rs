@@ -1,1 +1,45 @@
-//! x
+//! Who is in the cluster, and a small set of neighbours through which all of them are reached.
+//!
+//! [`Membership`] keeps a HyParView overlay (Leitão, Pereira and Rodrigues, 2007), and over it a
+//! list in which every member has signed its own record.
+//!
+//! ```
+//! use dunlin_membership::{
+//!     Config, Membership, Profile,
+//!     identity::{ClusterSecret, NodeKey},
+//!     transport::{self, ALPN, NetworkMode, Transport, iroh::protocol::Router},
+//! };
+//!
+//! # #[tokio::main(flavor = "current_thread")]
+//! # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+//! let secret = ClusterSecret::generate();
+//! let start = async || {
+//!     let endpoint = transport::bind(&NodeKey::generate(), NetworkMode::Local, 0).await?;
+//!     let transport = Transport::new(endpoint.clone(), secret.clone(), Default::default());
+//!     let membership = Membership::spawn(&transport, Profile::default(), Config::default())?;
+//!     let router = Router::builder(endpoint).accept(ALPN, transport).spawn();
+//!     Ok::<_, Box<dyn std::error::Error>>((router, membership))
+//! };
+//! let (_router, founder) = start().await?;
+//! let (_router, newcomer) = start().await?;
+//!
+//! let mut events = newcomer.events();
+//! newcomer.join([founder.transport().addr()]);
+//! while newcomer.members().len() < 2 {
+//!     events.next().await;
+//! }
+//! # Ok(())
+//! # }
+//! ```
+
+mod config;
+mod driver;
+mod event;
+mod member;
+pub mod proto;
+
+pub use config::{Config, OverlayConfig, RosterConfig};
+pub use driver::{Events, Membership};
+pub use dunlin_transport::{self as transport, identity};
+pub use event::{DownReason, Event};
+pub use member::{InvalidLocation, InvalidTag, Location, Member, MemberState, Profile, Tags};

@@ -1,0 +1,181 @@
+//! A member, as the list shows it.
+
+use std::{collections::BTreeMap, fmt, str::FromStr};
+
+use serde::{Deserialize, Serialize};
+
+use crate::{
+    identity::{PeerId, PeerName, Role},
+    transport::PeerAddr,
+};
+
+const MAX_TAGS: usize = 64;
+const MAX_TAG_BYTES: usize = 2048;
+
+/// One entry of the member list.
+#[derive(Debug, Clone, PartialEq)]
+#[non_exhaustive]
+pub struct Member {
+    /// Its id, and where it listens.
+    pub addr: PeerAddr,
+    /// What it says about itself.
+    pub profile: Profile,
+    /// What this node believes of it.
+    pub state: MemberState,
+}
+
+impl Member {
+    /// Its id.
+    pub fn id(&self) -> PeerId {
+        self.addr.id()
+    }
+}
+
+/// What a node believes of a member.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum MemberState {
+    /// Nothing speaks against it.
+    Alive,
+    /// Someone lost touch with it, and it has yet to refute that.
+    Suspect,
+    /// It did not refute in time.
+    Dead,
+    /// It said goodbye.
+    Left,
+}
+
+impl MemberState {
+    /// Whether it is alive or only suspected.
+    pub fn is_living(self) -> bool {
+        matches!(self, Self::Alive | Self::Suspect)
+    }
+}
+
+impl fmt::Display for MemberState {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(match self {
+            Self::Alive => "alive",
+            Self::Suspect => "suspect",
+            Self::Dead => "dead",
+            Self::Left => "left",
+        })
+    }
+}
+
+/// What a member says about itself.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct Profile {
+    /// Its name.
+    pub name: Option<PeerName>,
+    /// Its role.
+    pub role: Role,
+    /// Its labels.
+    pub tags: Tags,
+    /// Where it stands.
+    pub location: Option<Location>,
+}
+
+/// A member's labels: up to 64, of 2 KiB together.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(try_from = "BTreeMap<String, String>")]
+pub struct Tags(BTreeMap<String, String>);
+
+/// The labels are no [`Tags`].
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum InvalidTag {
+    /// A key is empty.
+    #[error("a tag needs a key")]
+    EmptyKey,
+    /// There are too many, or they are too long.
+    #[error("a node can have {MAX_TAGS} tags, of {MAX_TAG_BYTES} bytes together")]
+    TooLarge,
+}
+
+impl Tags {
+    /// The labels by key.
+    pub fn as_map(&self) -> &BTreeMap<String, String> {
+        &self.0
+    }
+}
+
+impl TryFrom<BTreeMap<String, String>> for Tags {
+    type Error = InvalidTag;
+
+    fn try_from(tags: BTreeMap<String, String>) -> Result<Self, InvalidTag> {
+        let bytes: usize = tags.iter().map(|(key, value)| key.len() + value.len()).sum();
+        if tags.contains_key("") {
+            Err(InvalidTag::EmptyKey)
+        } else if tags.len() > MAX_TAGS || bytes > MAX_TAG_BYTES {
+            Err(InvalidTag::TooLarge)
+        } else {
+            Ok(Self(tags))
+        }
+    }
+}
+
+/// A place on Earth. It parses from `LAT,LON` in degrees, and serializes as that pair.
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+#[serde(try_from = "(f64, f64)")]
+pub struct Location(f64, f64);
+
+/// The figures are no [`Location`].
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+#[error("a location is LAT,LON in degrees, within ±90 and ±180")]
+#[non_exhaustive]
+pub struct InvalidLocation;
+
+impl Location {
+    /// Degrees north of the equator.
+    pub fn latitude(self) -> f64 {
+        self.0
+    }
+
+    /// Degrees east of Greenwich.
+    pub fn longitude(self) -> f64 {
+        self.1
+    }
+}
+
+impl TryFrom<(f64, f64)> for Location {
+    type Error = InvalidLocation;
+
+    fn try_from((latitude, longitude): (f64, f64)) -> Result<Self, InvalidLocation> {
+        let on_earth = latitude.abs() <= 90.0 && longitude.abs() <= 180.0;
+        on_earth.then_some(Self(latitude, longitude)).ok_or(InvalidLocation)
+    }
+}
+
+impl FromStr for Location {
+    type Err = InvalidLocation;
+
+    fn from_str(text: &str) -> Result<Self, InvalidLocation> {
+        let (latitude, longitude) = text.split_once(',').ok_or(InvalidLocation)?;
+        let degrees = |text: &str| text.trim().parse().or(Err(InvalidLocation));
+        (degrees(latitude)?, degrees(longitude)?).try_into()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_location_is_on_earth() {
+        assert_eq!("-33.9, 151.2".parse(), Ok(Location(-33.9, 151.2)));
+        for text in ["91,0", "0,-181", "NaN,0", "52.5", "a,b"] {
+            assert_eq!(text.parse::<Location>(), Err(InvalidLocation), "{text}");
+        }
+    }
+
+    #[test]
+    fn tags_are_limited_in_size() {
+        let tag = |len| Tags::try_from(BTreeMap::from([("k".to_owned(), "v".repeat(len))]));
+        assert!(tag(MAX_TAG_BYTES - 1).is_ok());
+        assert_eq!(tag(MAX_TAG_BYTES), Err(InvalidTag::TooLarge));
+    }
+}

@@ -1,0 +1,355 @@
+//! HyParView.
+//!
+//! One rule is added to the paper's, to keep views symmetric when messages cross: a peer enters the
+//! active view only by asking, or by accepting what we asked. Any other `Accept` is answered with
+//! `Disconnect`.
+
+use std::{collections::BTreeMap, time::Instant};
+
+use rand::{RngExt, seq::IteratorRandom};
+
+use super::{
+    Io, Output, contacts::Contacts, passive::PassiveView, wire::OverlayMessage as Message,
+};
+use crate::{
+    DownReason, Event, OverlayConfig,
+    identity::PeerId,
+    transport::{PeerAddr, Refusal},
+};
+
+const MIN_ACTIVE_VIEW: usize = 3;
+/// How many other peers a node names when it turns one away.
+const REFERRALS: usize = 3;
+/// The most peers taken from one message.
+const MAX_HEARSAY: usize = 16;
+/// The most requests under way, which bounds what join walks can make a node dial.
+const MAX_REQUESTS: usize = 64;
+
+/// How hard a node asks to be taken as a neighbour.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Plea {
+    /// Only if there is room.
+    Low,
+    /// Even if another has to go.
+    High,
+    /// The same, and with join walks if the node has no other way into the overlay.
+    Join,
+}
+
+#[derive(Debug)]
+pub(super) struct Overlay {
+    me: PeerAddr,
+    config: OverlayConfig,
+    active: BTreeMap<PeerId, PeerAddr>,
+    passive: PassiveView,
+    /// Whom we have asked to be our neighbour, and until when we wait.
+    requests: BTreeMap<PeerId, (PeerAddr, Instant)>,
+    /// How many more full peers may be asked in this round.
+    attempts: usize,
+    contacts: Contacts,
+    next_shuffle: Instant,
+}
+
+impl Overlay {
+    pub(super) fn new(me: PeerAddr, mut config: OverlayConfig, now: Instant, io: &mut Io) -> Self {
+        config.active_view = config.active_view.max(MIN_ACTIVE_VIEW);
+        Self {
+            me,
+            active: BTreeMap::new(),
+            passive: PassiveView::new(config.passive_view),
+            requests: BTreeMap::new(),
+            attempts: config.refill_attempts,
+            contacts: Contacts::default(),
+            next_shuffle: now + config.shuffle_interval.mul_f64(io.rng.random_range(0.1..=1.0)),
+            config,
+        }
+    }
+
+    pub(super) fn neighbors(&self) -> &BTreeMap<PeerId, PeerAddr> {
+        &self.active
+    }
+
+    pub(super) fn set_addr(&mut self, addr: PeerAddr) {
+        self.me = addr;
+    }
+
+    pub(super) fn join(&mut self, contact: PeerAddr, now: Instant, io: &mut Io) {
+        if contact.id() != self.me.id() && !self.active.contains_key(&contact.id()) {
+            self.contacts.add(contact.clone(), true);
+            self.request(contact, Plea::Join, now, io);
+        }
+    }
+
+    pub(super) fn leave(&mut self, io: &mut Io) {
+        while let Some(&peer) = self.active.keys().next() {
+            self.disconnect(peer, DownReason::Left, io);
+        }
+    }
+
+    /// The member list has this peer as alive, at this address.
+    pub(super) fn learn(&mut self, addr: &PeerAddr) {
+        self.contacts.mark_reached(addr);
+        if let Some(neighbor) = self.active.get_mut(&addr.id()) {
+            *neighbor = addr.clone();
+        } else if self.is_stranger(addr.id()) {
+            self.passive.offer(addr);
+        }
+    }
+
+    /// The member list has this peer as gone.
+    pub(super) fn forget(&mut self, peer: PeerId) {
+        self.passive.remove(peer);
+    }
+
+    /// The connection to `peer` is gone. Returns whether we were relying on it.
+    pub(super) fn lose(&mut self, peer: PeerId, io: &mut Io) -> bool {
+        let asked = self.requests.remove(&peer).map(|(addr, _)| addr);
+        let lost = self.remove_neighbor(peer, DownReason::Lost, io).or(asked);
+        lost.map(|addr| self.contacts.add(addr, false)).is_some()
+    }
+
+    pub(super) fn handle(&mut self, from: PeerId, message: Message, now: Instant, io: &mut Io) {
+        match message {
+            Message::Join { addr } | Message::Neighbor { addr, .. } | Message::Accept { addr }
+                if addr.id() != from =>
+            {
+                io.outputs.push_back(Output::Refuse(from, Refusal::Forged));
+            }
+            Message::Join { addr } => self.on_join(addr, io),
+            Message::ForwardJoin { newcomer, ttl } => {
+                self.on_forward_join(from, newcomer, ttl, now, io);
+            }
+            Message::Neighbor { addr, high_priority } => self.on_neighbor(addr, high_priority, io),
+            Message::Accept { addr } => self.on_accept(addr, io),
+            Message::Reject { referrals } => self.on_reject(from, referrals, io),
+            Message::Disconnect { leaving, referrals } => {
+                self.on_disconnect(from, leaving, referrals, io);
+            }
+            Message::Shuffle { origin, peers, ttl } => {
+                self.on_shuffle(from, origin, peers, ttl, io)
+            }
+            Message::ShuffleReply { peers } => self.add_passive(peers, io),
+        }
+    }
+
+    pub(super) fn handle_timeout(&mut self, now: Instant, io: &mut Io) {
+        for (_, (addr, _)) in self.requests.extract_if(.., |_, (_, deadline)| *deadline <= now) {
+            self.contacts.add(addr, false);
+        }
+        if self.next_shuffle <= now {
+            self.next_shuffle = now + self.config.shuffle_interval;
+            self.start_round();
+            self.shuffle(io);
+        }
+    }
+
+    pub(super) fn poll_timeout(&self) -> Instant {
+        let deadlines = self.requests.values().map(|(_, deadline)| *deadline);
+        deadlines.chain(self.contacts.poll_timeout()).fold(self.next_shuffle, Instant::min)
+    }
+
+    /// Asks passive peers to fill the active view, and falls back on the contacts.
+    pub(super) fn refill(&mut self, now: Instant, io: &mut Io) {
+        // The paper insists only when it has no neighbour at all. That lets two nodes that
+        // have only each other stay apart from an overlay whose views are all full.
+        let enough = self.config.active_view / 2;
+        loop {
+            let expected = self.active.len() + self.requests.len();
+            let insist = expected < enough;
+            if expected >= self.config.active_view || !insist && self.attempts == 0 {
+                break;
+            }
+            let Some(peer) = self.passive.promote(self.active.values(), insist, &mut io.rng) else {
+                break;
+            };
+            self.request(peer, if insist { Plea::High } else { Plea::Low }, now, io);
+        }
+        let alone = self.active.is_empty();
+        for contact in self.contacts.take_due(alone, &self.config, now, &mut io.rng) {
+            self.request(contact, Plea::Join, now, io);
+        }
+    }
+
+    /// Asks `peer` to be our neighbour.
+    pub(super) fn request(&mut self, peer: PeerAddr, plea: Plea, now: Instant, io: &mut Io) {
+        if !self.is_stranger(peer.id()) || self.requests.len() >= MAX_REQUESTS {
+            return;
+        }
+        let addr = self.me.clone();
+        if plea == Plea::Join && self.active.is_empty() && self.requests.is_empty() {
+            io.send(&peer, Message::Join { addr });
+        } else {
+            io.send(&peer, Message::Neighbor { addr, high_priority: plea != Plea::Low });
+        }
+        self.passive.remove(peer.id());
+        self.requests.insert(peer.id(), (peer, now + self.config.request_timeout));
+    }
+
+    fn on_join(&mut self, newcomer: PeerAddr, io: &mut Io) {
+        self.on_neighbor(newcomer.clone(), true, io);
+        for peer in self.active.values().filter(|peer| peer.id() != newcomer.id()) {
+            let ttl = self.config.active_walk;
+            io.send(peer, Message::ForwardJoin { newcomer: newcomer.clone(), ttl });
+        }
+    }
+
+    fn on_forward_join(
+        &mut self,
+        from: PeerId,
+        newcomer: PeerAddr,
+        ttl: u8,
+        now: Instant,
+        io: &mut Io,
+    ) {
+        let Some((next, ttl_left)) = self.next_hop(ttl, [from, newcomer.id()], io) else {
+            return self.request(newcomer, Plea::High, now, io);
+        };
+        if ttl == self.config.passive_walk {
+            self.add_passive([newcomer.clone()], io);
+        }
+        io.send(&next, Message::ForwardJoin { newcomer, ttl: ttl_left });
+    }
+
+    fn on_neighbor(&mut self, peer: PeerAddr, high_priority: bool, io: &mut Io) {
+        let has_room = self.active.len() < self.config.active_view;
+        if high_priority || has_room || !self.is_stranger(peer.id()) {
+            io.send(&peer, Message::Accept { addr: self.me.clone() });
+            self.add_neighbor(peer, io);
+        } else {
+            let referrals = self.referrals(io);
+            io.send(&peer, Message::Reject { referrals });
+            self.add_passive([peer], io);
+        }
+    }
+
+    fn on_accept(&mut self, peer: PeerAddr, io: &mut Io) {
+        if self.is_stranger(peer.id()) {
+            io.send(&peer, Message::Disconnect { leaving: false, referrals: Vec::new() });
+        } else {
+            self.add_neighbor(peer, io);
+        }
+    }
+
+    fn on_reject(&mut self, from: PeerId, referrals: Vec<PeerAddr>, io: &mut Io) {
+        let asked = self.requests.remove(&from).map(|(addr, _)| addr);
+        // It is a neighbour here if we took its answer to an older request for this one's.
+        if let Some(peer) = self.remove_neighbor(from, DownReason::Dropped, io).or(asked) {
+            self.attempts = self.attempts.saturating_sub(1);
+            self.add_passive(referrals, io);
+            self.set_aside(peer, io);
+        }
+    }
+
+    fn on_disconnect(
+        &mut self,
+        from: PeerId,
+        leaving: bool,
+        referrals: Vec<PeerAddr>,
+        io: &mut Io,
+    ) {
+        let reason = if leaving { DownReason::Left } else { DownReason::Dropped };
+        let Some(peer) = self.remove_neighbor(from, reason, io) else { return };
+        self.add_passive(referrals, io);
+        if leaving {
+            self.contacts.add(peer, false);
+        } else {
+            self.set_aside(peer, io);
+        }
+    }
+
+    fn shuffle(&mut self, io: &mut Io) {
+        let Some(first) = self.active.values().choose(&mut io.rng) else { return };
+        let mut peers =
+            self.active.values().cloned().sample(&mut io.rng, self.config.shuffle_active);
+        peers.extend(self.passive.give_away(self.config.shuffle_passive, &mut io.rng));
+        let (origin, ttl) = (self.me.clone(), self.config.active_walk);
+        io.send(first, Message::Shuffle { origin, peers, ttl });
+    }
+
+    fn on_shuffle(
+        &mut self,
+        from: PeerId,
+        origin: PeerAddr,
+        mut peers: Vec<PeerAddr>,
+        ttl: u8,
+        io: &mut Io,
+    ) {
+        peers.truncate(MAX_HEARSAY - 1);
+        if let Some((next, ttl)) = self.next_hop(ttl, [from, origin.id()], io) {
+            io.send(&next, Message::Shuffle { origin, peers, ttl });
+        } else if origin.id() != self.me.id() {
+            let reply = self.passive.give_away(peers.len() + 1, &mut io.rng);
+            io.send(&origin, Message::ShuffleReply { peers: reply });
+            self.add_passive(peers.into_iter().chain([origin]), io);
+        }
+    }
+
+    /// Where a random walk goes on to and with what time to live, or `None` if it ends here.
+    fn next_hop(&self, ttl: u8, avoid: [PeerId; 2], io: &mut Io) -> Option<(PeerAddr, u8)> {
+        let ttl = ttl.min(self.config.active_walk).checked_sub(1)?;
+        let onward = self.active.values().filter(|peer| !avoid.contains(&peer.id()));
+        Some((onward.choose(&mut io.rng)?.clone(), ttl))
+    }
+
+    fn add_neighbor(&mut self, peer: PeerAddr, io: &mut Io) {
+        let id = peer.id();
+        self.requests.remove(&id);
+        self.passive.remove(id);
+        self.contacts.mark_reached(&peer);
+        if self.active.insert(id, peer.clone()).is_some() {
+            return;
+        }
+        if self.active.len() > self.config.active_view
+            && let Some(&victim) = self.active.keys().filter(|p| **p != id).choose(&mut io.rng)
+        {
+            self.disconnect(victim, DownReason::Replaced, io);
+        }
+        io.emit(Event::NeighborUp(peer));
+    }
+
+    fn disconnect(&mut self, peer: PeerId, reason: DownReason, io: &mut Io) {
+        if let Some(peer) = self.remove_neighbor(peer, reason, io) {
+            let (leaving, referrals) = (reason == DownReason::Left, self.referrals(io));
+            io.send(&peer, Message::Disconnect { leaving, referrals });
+            self.set_aside(peer, io);
+        }
+    }
+
+    fn remove_neighbor(&mut self, peer: PeerId, why: DownReason, io: &mut Io) -> Option<PeerAddr> {
+        let addr = self.active.remove(&peer)?;
+        io.emit(Event::NeighborDown(peer, why));
+        self.start_round();
+        Some(addr)
+    }
+
+    fn start_round(&mut self) {
+        self.attempts = self.config.refill_attempts;
+        self.passive.start_round();
+    }
+
+    /// Keeps in reserve a peer that has no room for us now.
+    fn set_aside(&mut self, peer: PeerAddr, io: &mut Io) {
+        let id = peer.id();
+        self.add_passive([peer], io);
+        self.passive.mark_declined(id);
+    }
+
+    fn add_passive(&mut self, peers: impl IntoIterator<Item = PeerAddr>, io: &mut Io) {
+        for peer in peers.into_iter().take(MAX_HEARSAY) {
+            if self.is_stranger(peer.id()) {
+                self.passive.insert(peer, &mut io.rng);
+            }
+        }
+    }
+
+    fn referrals(&self, io: &mut Io) -> Vec<PeerAddr> {
+        self.active.values().cloned().sample(&mut io.rng, REFERRALS)
+    }
+
+    /// Neither this node, nor a neighbour, nor asked to be one.
+    fn is_stranger(&self, peer: PeerId) -> bool {
+        peer != self.me.id()
+            && !self.active.contains_key(&peer)
+            && !self.requests.contains_key(&peer)
+    }
+}

@@ -1,0 +1,104 @@
+//! The entries of the member list, with their digests and their deadlines.
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    time::Instant,
+};
+
+use super::wire::{Claim, Record};
+use crate::{
+    Member, MemberState,
+    identity::{PeerId, Signed},
+};
+
+/// Members are split into this many buckets by id, so that lists which differ in one member
+/// exchange only that member's bucket.
+pub(super) const BUCKETS: usize = 64;
+
+#[derive(Debug)]
+pub(super) struct Entry {
+    pub(super) record: Signed<Record>,
+    pub(super) state: MemberState,
+    /// When a suspect is called dead, or a departed member forgotten.
+    pub(super) deadline: Option<Instant>,
+}
+
+impl Entry {
+    pub(super) fn member(&self) -> Member {
+        let Record { addr, profile, .. } = self.record.peek();
+        Member { addr: addr.clone(), profile: profile.clone(), state: self.state }
+    }
+
+    pub(super) fn claim(&self) -> Claim {
+        Claim { record: self.record.clone(), suspect: self.state != MemberState::Alive }
+    }
+
+    /// The departed count for nothing, since nodes forget them at different times.
+    fn fingerprint(&self) -> u64 {
+        let head = self.record.signature().first_chunk().filter(|_| self.state.is_living());
+        head.map_or(0, |head| u64::from_le_bytes(*head))
+    }
+}
+
+#[derive(Debug)]
+pub(super) struct Table {
+    entries: BTreeMap<PeerId, Entry>,
+    deadlines: BTreeSet<(Instant, PeerId)>,
+    digests: [u64; BUCKETS],
+}
+
+impl Table {
+    pub(super) fn new() -> Self {
+        Self { entries: BTreeMap::new(), deadlines: BTreeSet::new(), digests: [0; BUCKETS] }
+    }
+
+    pub(super) fn len(&self) -> usize {
+        self.entries.len()
+    }
+
+    pub(super) fn get(&self, id: PeerId) -> Option<&Entry> {
+        self.entries.get(&id)
+    }
+
+    pub(super) fn iter(&self) -> impl Iterator<Item = &Entry> {
+        self.entries.values()
+    }
+
+    pub(super) fn insert(&mut self, entry: Entry) -> Option<Entry> {
+        let id = entry.record.author();
+        let old = self.remove(id);
+        self.digests[bucket_of(id)] ^= entry.fingerprint();
+        self.deadlines.extend(entry.deadline.map(|deadline| (deadline, id)));
+        self.entries.insert(id, entry);
+        old
+    }
+
+    pub(super) fn remove(&mut self, id: PeerId) -> Option<Entry> {
+        let entry = self.entries.remove(&id)?;
+        self.digests[bucket_of(id)] ^= entry.fingerprint();
+        if let Some(deadline) = entry.deadline {
+            self.deadlines.remove(&(deadline, id));
+        }
+        Some(entry)
+    }
+
+    /// Every entry that is not plainly alive, the soonest deadline first.
+    pub(super) fn by_deadline(&self) -> impl Iterator<Item = &Entry> {
+        self.deadlines.iter().filter_map(|(_, id)| self.entries.get(id))
+    }
+
+    pub(super) fn digests(&self) -> &[u64; BUCKETS] {
+        &self.digests
+    }
+
+    pub(super) fn bucket(&self, bucket: usize) -> impl Iterator<Item = &Entry> {
+        let mut first = [0; 32];
+        first[0] = (bucket * (256 / BUCKETS)) as u8;
+        let onward = self.entries.range(PeerId::from_bytes(first)..);
+        onward.take_while(move |(id, _)| bucket_of(**id) == bucket).map(|(_, entry)| entry)
+    }
+}
+
+fn bucket_of(id: PeerId) -> usize {
+    usize::from(id.as_bytes()[0]) / (256 / BUCKETS)
+}

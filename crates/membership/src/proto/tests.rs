@@ -1,0 +1,203 @@
+//! A few nodes whose messages are delivered in an order that the test chooses.
+
+use std::{collections::BTreeMap, time::Duration};
+
+use proptest::{collection::vec, prelude::*, sample::Index, test_runner::RngSeed};
+
+use super::{
+    wire::{Claim, Record, RosterMessage},
+    *,
+};
+use crate::identity::{ClusterSecret, Signed, cbor};
+
+struct Net {
+    nodes: BTreeMap<PeerId, Protocol>,
+    links: BTreeMap<(PeerId, PeerId), VecDeque<Message>>,
+    refusals: Vec<(PeerId, Refusal)>,
+    config: Config,
+    now: Instant,
+}
+
+fn local(n: u8) -> Local {
+    let key = NodeKey::from_bytes(&[n; 32]);
+    let addr = PeerAddr::new(key.id(), [([10, 0, 0, n], 1).into()]);
+    Local::new(key, ClusterSecret::from_bytes([0; 32]).scope(), addr)
+}
+
+fn id(n: u8) -> PeerId {
+    local(n).addr.id()
+}
+
+impl Net {
+    fn new(config: Config) -> Self {
+        let (nodes, links, refusals) = Default::default();
+        Self { nodes, links, refusals, config, now: Instant::now() }
+    }
+
+    /// Nodes `0..size`, joined through the first.
+    fn formed(size: u8, config: Config) -> Self {
+        let mut net = Self::new(config);
+        (0..size).for_each(|n| net.start(local(n), 0));
+        net.run(1);
+        net
+    }
+
+    fn start(&mut self, node: Local, contact: u8) {
+        let id = node.addr.id();
+        self.nodes.insert(id, Protocol::new(node, self.config.clone(), 1, self.now));
+        self.input(id, |node, now| node.handle_join(local(contact).addr, now));
+    }
+
+    fn kill(&mut self, victim: PeerId) {
+        self.nodes.remove(&victim);
+        for id in self.nodes.keys().copied().collect::<Vec<_>>() {
+            self.input(id, |node, now| node.handle_lost(victim, now));
+        }
+    }
+
+    fn input(&mut self, id: PeerId, input: impl FnOnce(&mut Protocol, Instant)) {
+        let Some(node) = self.nodes.get_mut(&id) else { return };
+        input(node, self.now);
+        while let Some(output) = node.poll_output() {
+            match output {
+                Output::Send(to, message) => {
+                    self.links.entry((id, to.id())).or_default().push_back(message);
+                }
+                Output::Refuse(peer, why) => self.refusals.push((peer, why)),
+                Output::Event(_) => {}
+            }
+        }
+    }
+
+    /// Delivers the next message of the link that `choose` picks, if any is under way.
+    fn deliver(&mut self, choose: impl FnOnce(usize) -> usize) -> bool {
+        self.links.retain(|_, queue| !queue.is_empty());
+        let count = self.links.len();
+        let Some((&(from, to), queue)) = self.links.iter_mut().nth(choose(count.max(1))) else {
+            return false;
+        };
+        let message = queue.pop_front().unwrap();
+        self.input(to, |node, now| node.handle_message(from, message, now));
+        true
+    }
+
+    fn run(&mut self, seconds: u32) {
+        for _ in 0..seconds * 10 {
+            while self.deliver(|_| 0) {}
+            self.now += Duration::from_millis(100);
+            for id in self.nodes.keys().copied().collect::<Vec<_>>() {
+                self.input(id, Protocol::handle_timeout);
+            }
+        }
+    }
+
+    fn state(&self, seen_by: u8, of: u8) -> Option<MemberState> {
+        self.nodes[&id(seen_by)].member(id(of)).map(|member| member.state)
+    }
+
+    fn claim(&mut self, from: u8, to: u8, record: Signed<Record>, suspect: bool) {
+        let message = Message(RosterMessage::Claims(vec![Claim { record, suspect }]).into());
+        let message = cbor::decode(&cbor::encode(&message)).unwrap();
+        self.input(id(to), |node, now| node.handle_message(id(from), message, now));
+    }
+}
+
+fn record(of: u8, incarnation: u64, left: bool) -> Signed<Record> {
+    let Local { key, cluster, addr, profile, .. } = local(of);
+    Signed::new(Record { incarnation, addr, profile, left }, &key, &cluster)
+}
+
+#[test]
+fn a_goodbye_is_left_at_once_and_a_silence_is_suspect_then_dead_then_forgotten() {
+    let mut config = Config::default();
+    config.roster.as_mut().unwrap().forget_dead_after = Duration::from_secs(20);
+    let mut net = Net::formed(4, config);
+    net.input(id(3), Protocol::handle_leave);
+    net.kill(id(2));
+    net.run(1);
+    assert_eq!([3, 2].map(|n| net.state(0, n).unwrap()), [MemberState::Left, MemberState::Suspect]);
+    net.run(5);
+    assert_eq!(net.state(0, 2), Some(MemberState::Dead));
+    net.run(40);
+    assert_eq!([0, 1].map(|n| net.state(n, 2)), [None, None]);
+}
+
+#[test]
+fn a_living_suspect_refutes() {
+    let mut net = Net::formed(3, Config::default());
+    net.claim(1, 0, record(2, 0, false), true);
+    assert_eq!(net.state(0, 2), Some(MemberState::Suspect));
+    net.run(1);
+    assert_eq!(net.state(0, 2), Some(MemberState::Alive));
+}
+
+#[test]
+fn a_node_whose_clock_went_back_is_alive_again_at_once() {
+    let mut net = Net::formed(2, Config::default());
+    net.start(Local { incarnation: 1000, ..local(2) }, 0);
+    net.run(1);
+    net.input(id(2), Protocol::handle_leave);
+    net.run(1);
+    assert_eq!(net.state(1, 2), Some(MemberState::Left));
+    net.start(local(2), 0);
+    net.run(1);
+    assert_eq!(net.state(1, 2), Some(MemberState::Alive));
+}
+
+#[test]
+fn nobody_can_say_goodbye_for_another() {
+    let mut net = Net::formed(3, Config::default());
+    let Local { key, addr, profile, .. } = local(2);
+    let elsewhere = ClusterSecret::generate().scope();
+    let goodbye = Record { incarnation: 9, addr, profile, left: true };
+    net.claim(1, 0, Signed::new(goodbye.clone(), &key, &elsewhere), false);
+    net.claim(1, 0, Signed::new(goodbye, &local(1).key, &local(1).cluster), false);
+    assert_eq!(net.refusals, [(id(1), Refusal::Forged), (id(1), Refusal::Malformed)]);
+    assert_eq!(net.state(0, 2), Some(MemberState::Alive));
+}
+
+#[test]
+fn a_full_list_drops_the_departed_and_then_stops_growing() {
+    let mut config = Config::default();
+    config.roster.as_mut().unwrap().max_members = 3;
+    let mut net = Net::formed(2, config);
+    for (n, incarnation, left) in [(5, 0, false), (5, 1, true), (6, 0, false), (7, 0, false)] {
+        net.claim(1, 0, record(n, incarnation, left), false);
+    }
+    assert_eq!([5, 6, 7].map(|n| net.state(0, n)), [None, Some(MemberState::Alive), None]);
+}
+
+#[test]
+fn a_contact_that_starts_late_is_reached_even_if_others_came_first() {
+    let mut net = Net::new(Config::default());
+    net.start(local(1), 0);
+    net.start(local(2), 1);
+    net.run(60);
+    net.start(local(0), 0);
+    net.run(30);
+    assert_eq!(net.state(2, 0), Some(MemberState::Alive));
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), ..Default::default() })]
+
+    #[test]
+    fn views_end_symmetric_and_bounded_however_messages_cross(
+        contacts in vec(0..10u8, 10),
+        order in vec(any::<Index>(), 400),
+    ) {
+        let mut config = Config { roster: None, ..Config::default() };
+        config.overlay.active_view = 3;
+        let mut net = Net::new(config);
+        (0..).zip(contacts).for_each(|(n, contact)| net.start(local(n), contact));
+        let mut order = order.iter().cycle().take(20_000);
+        while net.deliver(|links| order.next().expect("the overlay never settles").index(links)) {}
+
+        for (id, node) in &net.nodes {
+            prop_assert!(node.neighbors().count() <= 3);
+            for neighbor in node.neighbors() {
+                prop_assert!(net.nodes[&neighbor.id()].neighbors().any(|back| back.id() == *id));
+            }
+        }
+    }
+}
