@@ -1,0 +1,184 @@
+//! Runs the [`Protocol`] on tokio, between a membership and the subscribers.
+
+use std::{
+    collections::HashSet,
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use bytes::Bytes;
+use tokio::{
+    sync::{OwnedSemaphorePermit, mpsc},
+    time::{sleep_until, timeout},
+};
+
+use crate::{
+    Topic,
+    handle::{QUEUE_LEN, Shared},
+    identity::PeerId,
+    membership::{self, Events, Membership},
+    proto::{Author, Message, Output, Protocol},
+    transport::{Channel, ChannelEvent, Refusal, Service, ServiceTaken},
+};
+
+/// How long a shutdown waits for the neighbours to take what is left.
+const FLUSH_WAIT: Duration = Duration::from_millis(300);
+
+#[derive(Debug)]
+pub(crate) struct Publication {
+    pub(crate) topic: Topic,
+    pub(crate) payload: Bytes,
+    pub(crate) _room: Option<OwnedSemaphorePermit>,
+}
+
+/// Tells the handles that the driver is gone, however it ended.
+struct StopGuard(Arc<Shared>);
+
+impl Drop for StopGuard {
+    fn drop(&mut self) {
+        self.0.subscribers().close();
+        self.0.stopped.cancel();
+    }
+}
+
+pub(crate) struct Driver {
+    protocol: Protocol,
+    membership: Membership,
+    events: Events,
+    neighbors: HashSet<PeerId>,
+    channel: Channel<Message>,
+    publications: mpsc::Receiver<Publication>,
+    shared: Arc<Shared>,
+    _guard: StopGuard,
+}
+
+impl Driver {
+    pub(crate) fn new(
+        membership: Membership,
+        shared: Arc<Shared>,
+        publications: mpsc::Receiver<Publication>,
+    ) -> Result<Self, ServiceTaken> {
+        let transport = membership.transport();
+        let mut service = Service::new("dunlin/pubsub/1");
+        service.max_frame = Message::MAX_LEN;
+        service.max_backlog = 4 << 20;
+        service.priority = 1;
+        let author = Author::new(transport.key().clone(), transport.secret().scope(), shared.epoch);
+        Ok(Self {
+            protocol: Protocol::new(author, shared.config.clone(), Instant::now()),
+            channel: transport.channel(service)?,
+            events: membership.events(),
+            neighbors: HashSet::new(),
+            membership,
+            publications,
+            _guard: StopGuard(shared.clone()),
+            shared,
+        })
+    }
+
+    pub(crate) async fn run(mut self) {
+        self.reset_neighbors();
+        let mut queued = Vec::new();
+        loop {
+            self.flush();
+            let deadline = self.protocol.poll_timeout();
+            let timer = async {
+                sleep_until(deadline?.into()).await;
+                Some(())
+            };
+            let can_publish = self.protocol.can_publish();
+            tokio::select! {
+                event = self.channel.recv() => self.on_channel(event),
+                Some(event) = self.events.next() => self.on_membership(event),
+                // Whatever has piled up shares a signature, and a lone message waits for nothing.
+                1.. = self.publications.recv_many(&mut queued, QUEUE_LEN), if can_publish => {
+                    self.publish(&mut queued);
+                }
+                Some(()) = timer => self.protocol.handle_timeout(Instant::now()),
+                () = self.shared.stopping.cancelled() => break,
+            }
+        }
+        timeout(FLUSH_WAIT, self.finish()).await.ok();
+    }
+
+    async fn finish(mut self) {
+        self.publications.close();
+        let mut queued = Vec::new();
+        while self.publications.recv_many(&mut queued, QUEUE_LEN).await > 0 {}
+        self.publish(&mut queued);
+        self.protocol.handle_leave(Instant::now());
+        self.flush();
+        while self.protocol.has_unsent() {
+            let event = self.channel.recv().await;
+            self.on_channel(event);
+            self.flush();
+        }
+        self.channel.close().await;
+    }
+
+    fn publish(&mut self, queued: &mut Vec<Publication>) {
+        let messages = queued.drain(..).map(|queued| (queued.topic, queued.payload)).collect();
+        self.protocol.handle_publish(messages, Instant::now()).expect("`publish` checks the size");
+    }
+
+    fn on_channel(&mut self, event: ChannelEvent<Message>) {
+        match event {
+            ChannelEvent::Message { from, message } => {
+                self.protocol.handle_message(from, message, Instant::now());
+            }
+            // Membership sees a loss too, and reports the neighbour as down.
+            ChannelEvent::Drained { peer } | ChannelEvent::Lost { peer, .. } => {
+                self.protocol.handle_drained(peer);
+            }
+            ChannelEvent::Invalid { from, .. } => {
+                self.membership.transport().refuse(from, Refusal::Malformed);
+            }
+            _ => {}
+        }
+    }
+
+    fn on_membership(&mut self, event: membership::Event) {
+        match event {
+            membership::Event::NeighborUp(peer) => {
+                self.neighbors.insert(peer.id());
+                self.protocol.handle_neighbor_up(peer);
+            }
+            membership::Event::NeighborDown(peer, _) => {
+                self.neighbors.remove(&peer);
+                self.protocol.handle_neighbor_down(peer);
+            }
+            membership::Event::Lagged => self.reset_neighbors(),
+            _ => {}
+        }
+    }
+
+    /// Any link may have been lost and made again unseen, so each starts afresh.
+    fn reset_neighbors(&mut self) {
+        self.events = self.membership.events();
+        self.neighbors.drain().for_each(|peer| self.protocol.handle_neighbor_down(peer));
+        for peer in self.membership.neighbors() {
+            self.on_membership(membership::Event::NeighborUp(peer));
+        }
+    }
+
+    fn flush(&mut self) {
+        let (transport, now) = (self.membership.transport(), Instant::now());
+        let subscribers = self.shared.subscribers();
+        while let Some(output) = self.protocol.poll_output(now) {
+            match output {
+                Output::Send(to, message) => {
+                    // Payloads stop at half the backlog. A peer that lets even the grafts and
+                    // prunes fill the rest is better connected anew.
+                    if self.channel.send(&to, &message).is_err() {
+                        transport.disconnect(to.id());
+                    }
+                    if self.channel.is_congested(to.id()) {
+                        self.protocol.handle_congested(to.id(), now);
+                    }
+                }
+                Output::Event(event, published) => subscribers.deliver(&event, published),
+                Output::Refuse(peer, reason) => transport.refuse(peer, reason),
+            }
+        }
+    }
+}

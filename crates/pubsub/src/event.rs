@@ -1,0 +1,53 @@
+//! What a subscriber reads.
+
+use bytes::Bytes;
+
+use crate::{Topic, identity::PeerId};
+
+/// A message, or word of messages that will not come.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Event {
+    /// The author's next message.
+    Message(Message),
+    /// Some of the author's messages are missing at this point.
+    Gap(Gap),
+}
+
+impl Event {
+    /// The topic that it is about.
+    pub fn topic(&self) -> &Topic {
+        match self {
+            Self::Message(Message { topic, .. }) | Self::Gap(Gap { topic, .. }) => topic,
+        }
+    }
+}
+
+/// A message whose signature has been checked.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Message {
+    /// Its topic.
+    pub topic: Topic,
+    /// Who signed it.
+    pub author: PeerId,
+    /// Which run of the author it is from. Later runs have higher epochs.
+    pub epoch: u64,
+    /// Its number among the author's messages on this topic in this epoch, from 1.
+    pub seq: u64,
+    /// What was published.
+    pub payload: Bytes,
+}
+
+/// Messages that no neighbour could supply in time, or that the subscriber was too slow for.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Gap {
+    /// Their topic.
+    pub topic: Topic,
+    /// Their author.
+    pub author: PeerId,
+    /// How many they are. In the first event about an author, it may count some that were
+    /// published before the subscription.
+    pub missing: u64,
+}

@@ -1,0 +1,204 @@
+//! Each subscriber's bounded queue, and the table that fills them.
+
+use std::{
+    collections::{BTreeMap, HashMap, VecDeque},
+    sync::{Arc, Mutex, MutexGuard, Weak},
+    time::Instant,
+};
+
+use tokio::sync::Notify;
+
+use crate::{Event, Gap, Message, Topic, identity::PeerId};
+
+/// What a queued event is charged beside its payload, so that tiny ones are bounded too.
+const EVENT_OVERHEAD: usize = 128;
+/// How many authors can be owed a gap. One more ends the subscription.
+const MAX_OWED: usize = 65_536;
+
+/// The messages on one topic, from the moment of subscribing.
+#[derive(Debug)]
+pub struct Subscription(Arc<Queue>);
+
+#[derive(Debug)]
+struct Queue {
+    topic: Topic,
+    since: Instant,
+    max_bytes: usize,
+    state: Mutex<State>,
+    filled: Notify,
+}
+
+#[derive(Debug, Default)]
+struct State {
+    events: VecDeque<Event>,
+    bytes: usize,
+    /// For each author, how many messages are missing after its last in `events`.
+    owed: BTreeMap<PeerId, u64>,
+    closed: bool,
+}
+
+impl Subscription {
+    /// Waits for the next event. There is none once the broadcast has stopped and all are read. It
+    /// is safe to cancel.
+    pub async fn next(&mut self) -> Option<Event> {
+        loop {
+            let closed = self.0.state().closed;
+            match self.try_next() {
+                None if !closed => self.0.filled.notified().await,
+                event => return event,
+            }
+        }
+    }
+
+    /// The next event, if one is waiting.
+    pub fn try_next(&mut self) -> Option<Event> {
+        let mut state = self.0.state();
+        match state.events.pop_front() {
+            Some(event) => {
+                state.bytes -= weight(&event);
+                Some(event)
+            }
+            None => state.owed.pop_first().map(|(author, missing)| self.0.gap(author, missing)),
+        }
+    }
+}
+
+impl Queue {
+    fn state(&self) -> MutexGuard<'_, State> {
+        self.state.lock().expect("no holder panics")
+    }
+
+    fn gap(&self, author: PeerId, missing: u64) -> Event {
+        Event::Gap(Gap { topic: self.topic.clone(), author, missing })
+    }
+
+    fn push(&self, event: &Event) {
+        let mut state = self.state();
+        match *event {
+            _ if state.closed => return,
+            Event::Message(Message { author, .. }) if state.bytes < self.max_bytes => {
+                let gap = state.owed.remove(&author).map(|missing| self.gap(author, missing));
+                for event in gap.into_iter().chain([event.clone()]) {
+                    state.bytes += weight(&event);
+                    state.events.push_back(event);
+                }
+            }
+            Event::Message(Message { author, .. }) => state.owe(author, 1),
+            Event::Gap(Gap { author, missing, .. }) => state.owe(author, missing),
+        }
+        self.filled.notify_one();
+    }
+
+    fn close(&self) {
+        self.state().closed = true;
+        self.filled.notify_one();
+    }
+}
+
+impl State {
+    fn owe(&mut self, author: PeerId, missing: u64) {
+        let owed = self.owed.entry(author).or_default();
+        *owed = owed.saturating_add(missing);
+        self.closed |= self.owed.len() > MAX_OWED;
+    }
+}
+
+fn weight(event: &Event) -> usize {
+    match event {
+        Event::Message(message) => message.payload.len() + EVENT_OVERHEAD,
+        Event::Gap(_) => EVENT_OVERHEAD,
+    }
+}
+
+#[derive(Debug, Default)]
+pub(crate) struct Subscribers {
+    queues: HashMap<Topic, Vec<Weak<Queue>>>,
+    closed: bool,
+}
+
+impl Subscribers {
+    pub(crate) fn add(&mut self, topic: &Topic, max_bytes: usize, now: Instant) -> Subscription {
+        self.queues.retain(|_, queues| {
+            queues.retain(|queue| queue.strong_count() > 0);
+            !queues.is_empty()
+        });
+        let state = Mutex::new(State { closed: self.closed, ..State::default() });
+        let queue =
+            Queue { topic: topic.clone(), since: now, max_bytes, state, filled: Notify::new() };
+        let queue = Arc::new(queue);
+        self.queues.entry(topic.clone()).or_default().push(Arc::downgrade(&queue));
+        Subscription(queue)
+    }
+
+    pub(crate) fn deliver(&self, event: &Event, published: Instant) {
+        let queues = self.queues.get(event.topic()).into_iter().flatten().filter_map(Weak::upgrade);
+        queues.filter(|queue| queue.since <= published).for_each(|queue| queue.push(event));
+    }
+
+    pub(crate) fn close(&mut self) {
+        self.closed = true;
+        self.queues.values().flatten().filter_map(Weak::upgrade).for_each(|queue| queue.close());
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use proptest::{prelude::*, test_runner::RngSeed};
+
+    use super::*;
+
+    fn message(topic: &Topic, author: u8, seq: u64) -> Event {
+        let (topic, author) = (topic.clone(), PeerId::from_bytes([author; 32]));
+        Event::Message(Message { topic, author, epoch: 1, seq, payload: "x".into() })
+    }
+
+    #[test]
+    fn what_was_published_before_subscribing_is_left_out() {
+        let (topic, now) = ("t".parse().unwrap(), Instant::now());
+        let mut subscribers = Subscribers::default();
+        let mut subscription = subscribers.add(&topic, 1000, now + Duration::from_secs(1));
+        subscribers.deliver(&message(&topic, 0, 1), now);
+        subscribers.deliver(&message(&topic, 0, 2), now + Duration::from_secs(1));
+        assert_eq!(subscription.try_next(), Some(message(&topic, 0, 2)));
+    }
+
+    proptest! {
+        #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), ..Default::default() })]
+
+        /// A step of 0 or 1 publishes as that author, and 2 reads.
+        #[test]
+        fn gaps_account_for_all_that_a_slow_reader_misses(
+            steps in prop::collection::vec(0..3u8, 0..200),
+        ) {
+            let (topic, now) = ("t".parse().unwrap(), Instant::now());
+            let mut subscribers = Subscribers::default();
+            let mut subscription = subscribers.add(&topic, 4 * EVENT_OVERHEAD, now);
+            let (mut sent, mut read) = ([0; 2], Vec::new());
+            for step in steps {
+                if let Some(seq) = sent.get_mut(usize::from(step)) {
+                    *seq += 1;
+                    subscribers.deliver(&message(&topic, step, *seq), now);
+                } else {
+                    read.extend(subscription.try_next());
+                }
+                prop_assert!(subscription.0.state().events.len() <= 5);
+            }
+            read.extend(std::iter::from_fn(|| subscription.try_next()));
+
+            let mut counted = [0; 2];
+            for event in read {
+                match event {
+                    Event::Gap(gap) => counted[usize::from(gap.author.as_bytes()[0])] += gap.missing,
+                    Event::Message(message) => {
+                        let count = &mut counted[usize::from(message.author.as_bytes()[0])];
+                        *count += 1;
+                        prop_assert_eq!(message.seq, *count);
+                    }
+                }
+            }
+            prop_assert_eq!(counted, sent);
+        }
+    }
+}
