@@ -1,1 +1,31 @@
-//! x
+//! Where each member listens and what it has to say for itself, kept current by announcements.
+//!
+//! [`Discovery`] broadcasts a signed announcement now and then, and keeps those of the others in a
+//! directory until they expire.
+//!
+//! ```
+//! use dunlin_discovery::{Config, Discovery, pubsub::PubSub};
+//!
+//! async fn print_greetings(pubsub: &PubSub) -> Result<(), Box<dyn std::error::Error>> {
+//!     let discovery = Discovery::spawn(pubsub, Config::default());
+//!     discovery.set_data("example/greeting", "hello")?;
+//!
+//!     let mut events = discovery.events();
+//!     while events.next().await.is_some() {
+//!         for entry in discovery.directory() {
+//!             println!("{}: {:?}", entry.addr, entry.data.get("example/greeting"));
+//!         }
+//!     }
+//!     Ok(())
+//! }
+//! ```
+
+mod config;
+mod driver;
+mod entry;
+mod proto;
+
+pub use config::Config;
+pub use driver::{Discovery, Events};
+pub use dunlin_pubsub::{self as pubsub, identity, membership, transport};
+pub use entry::{Counters, DataTooLarge, Entry, Event, MAX_DATA};

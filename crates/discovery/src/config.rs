@@ -1,0 +1,34 @@
+//! The settings of the announcer.
+
+use std::time::Duration;
+
+/// The settings of a [`Discovery`](crate::Discovery).
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct Config {
+    /// The numeric id to announce. Default: the first 8 bytes of the peer id, big-endian.
+    pub node_id: Option<u64>,
+    /// The time between announcements in a small cluster. An entry expires after three and a half
+    /// of its author's intervals. Default: 10 s.
+    pub interval: Duration,
+    /// How many announcements a second a node should hear at most. The interval stretches to keep
+    /// to it, and so does the time that a newcomer waits for its answers. Default: 10.
+    pub max_rate: u32,
+    /// The least time between two announcements, however often the data changes. Default: 100 ms.
+    pub min_interval: Duration,
+    /// The most entries in the directory. At the limit an expired one makes room, and failing that
+    /// a newcomer goes unlisted. Default: 16,384.
+    pub max_entries: usize,
+}
+
+impl Default for Config {
+    fn default() -> Self {
+        Self {
+            node_id: None,
+            interval: Duration::from_secs(10),
+            max_rate: 10,
+            min_interval: Duration::from_millis(100),
+            max_entries: 16_384,
+        }
+    }
+}

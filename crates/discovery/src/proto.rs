@@ -1,0 +1,219 @@
+//! The announcer, as a pure state machine.
+//!
+//! It trusts its carrier with nothing: an announcement has its own signature, which also proves the
+//! secret, and its own place in its author's order.
+
+mod directory;
+#[cfg(test)]
+mod tests;
+
+use std::{
+    collections::{BTreeMap, VecDeque},
+    time::{Duration, Instant},
+};
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+use self::directory::{Directory, Novelty};
+use crate::{
+    Config, Counters, DataTooLarge, Entry, Event, MAX_DATA,
+    identity::{ClusterScope, NodeKey, Signable, Signed, cbor},
+    transport::PeerAddr,
+};
+
+/// The least time between two warnings of invalid announcements.
+const WARNING_INTERVAL: Duration = Duration::from_secs(10);
+/// No announcement encodes to more.
+const MAX_LEN: usize = 3584;
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+struct Announcement {
+    node_id: u64,
+    addr: PeerAddr,
+    time_us: u64,
+    epoch: u64,
+    counter: u64,
+    /// When to expect the next one at the latest.
+    interval_ms: u32,
+    data: BTreeMap<String, Bytes>,
+}
+
+impl Signable for Announcement {
+    const KIND: &str = "dunlin/announcement/1";
+}
+
+#[derive(Debug, PartialEq, Eq)]
+pub(crate) enum Output {
+    Broadcast(Bytes),
+    Event(Event),
+    /// An announcement was dropped for this reason.
+    Warn(String),
+}
+
+#[derive(Debug)]
+pub(crate) struct Announcer {
+    key: NodeKey,
+    cluster: ClusterScope,
+    config: Config,
+    own: Announcement,
+    last_sent: Option<Instant>,
+    due: Instant,
+    last_warned: Option<Instant>,
+    directory: Directory,
+    counters: Counters,
+    outputs: VecDeque<Output>,
+}
+
+impl Announcer {
+    pub(crate) fn new(
+        key: NodeKey,
+        cluster: ClusterScope,
+        addr: PeerAddr,
+        epoch: u64,
+        config: Config,
+        now: Instant,
+    ) -> Self {
+        let id = key.id();
+        let node_id =
+            config.node_id.unwrap_or(u64::from_be_bytes(std::array::from_fn(|i| id.as_bytes()[i])));
+        let data = BTreeMap::new();
+        Self {
+            key,
+            cluster,
+            own: Announcement {
+                node_id,
+                addr,
+                time_us: 0,
+                epoch,
+                counter: 0,
+                interval_ms: 0,
+                data,
+            },
+            last_sent: None,
+            due: now,
+            last_warned: None,
+            directory: Directory::new(config.max_entries),
+            counters: Counters::default(),
+            outputs: VecDeque::new(),
+            config,
+        }
+    }
+
+    /// This node was alone and now has a neighbour.
+    pub(crate) fn handle_joined(&mut self, now: Instant) {
+        self.announce_by(now, self.config.min_interval);
+    }
+
+    pub(crate) fn handle_addr(&mut self, addr: PeerAddr, now: Instant) {
+        if std::mem::replace(&mut self.own.addr, addr) != self.own.addr {
+            self.announce_by(now, self.config.min_interval);
+        }
+    }
+
+    pub(crate) fn handle_data(
+        &mut self,
+        key: &str,
+        value: Bytes,
+        now: Instant,
+    ) -> Result<(), DataTooLarge> {
+        let mut data = self.own.data.clone();
+        data.insert(key.to_owned(), value);
+        if data.iter().map(|(key, value)| key.len() + value.len()).sum::<usize>() > MAX_DATA {
+            return Err(DataTooLarge);
+        }
+        if std::mem::replace(&mut self.own.data, data) != self.own.data {
+            self.announce_by(now, self.config.min_interval);
+        }
+        Ok(())
+    }
+
+    pub(crate) fn handle_message(&mut self, bytes: &[u8], now: Instant) {
+        let announcement = match self.open(bytes) {
+            Ok(announcement) if announcement.addr.id() == self.key.id() => return,
+            Ok(announcement) => announcement,
+            Err(reason) => return self.on_invalid(reason, now),
+        };
+        let (novelty, entry) = self.directory.insert(announcement, now);
+        self.counters.announcements_received += u64::from(novelty != Novelty::Ignored);
+        self.counters.peers_discovered += u64::from(novelty == Novelty::New);
+        if novelty >= Novelty::Changed {
+            self.outputs.push_back(Output::Event(Event::Changed(entry)));
+        }
+        if novelty >= Novelty::Restarted {
+            // Every member answers, each at its own point in the round.
+            let phase = f64::from(self.key.id().as_bytes()[0]) / 256.0;
+            self.announce_by(now + self.round().mul_f64(phase), self.round());
+        }
+    }
+
+    /// `time_us` is the Unix time in microseconds.
+    pub(crate) fn handle_timeout(&mut self, now: Instant, time_us: u64) {
+        while let Some(peer) = self.directory.pop_expired(now) {
+            self.outputs.push_back(Output::Event(Event::Expired(peer)));
+        }
+        if self.due <= now {
+            let interval = self.config.interval.max(self.round());
+            self.own.counter += 1;
+            self.own.time_us = time_us;
+            self.own.interval_ms = interval.as_millis().try_into().unwrap_or(u32::MAX);
+            let signed = Signed::new(self.own.clone(), &self.key, &self.cluster);
+            self.outputs.push_back(Output::Broadcast(cbor::encode(&signed).into()));
+            self.counters.announcements_sent += 1;
+            (self.last_sent, self.due) = (Some(now), now + interval);
+        }
+    }
+
+    pub(crate) fn poll_timeout(&self) -> Instant {
+        self.directory.poll_timeout().map_or(self.due, |expiry| expiry.min(self.due))
+    }
+
+    pub(crate) fn poll_output(&mut self) -> Option<Output> {
+        self.outputs.pop_front()
+    }
+
+    pub(crate) fn directory(&self) -> &Directory {
+        &self.directory
+    }
+
+    pub(crate) fn counters(&self) -> Counters {
+        self.counters
+    }
+
+    /// The time in which every member can announce once, at the highest rate allowed.
+    fn round(&self) -> Duration {
+        let round = Duration::from_secs(self.directory.len() as u64) / self.config.max_rate.max(1);
+        round.max(self.config.min_interval)
+    }
+
+    /// Brings the next announcement forward to `wanted`, but no nearer than `pause` to the last.
+    fn announce_by(&mut self, wanted: Instant, pause: Duration) {
+        self.due = self.due.min(self.last_sent.map_or(wanted, |last| wanted.max(last + pause)));
+    }
+
+    fn open(&self, bytes: &[u8]) -> Result<Announcement, String> {
+        if bytes.len() > MAX_LEN {
+            return Err("it is too large".into());
+        }
+        let signed: Signed<Announcement> = cbor::decode(bytes).map_err(|e| e.to_string())?;
+        let announcement = signed.verify(&self.cluster).map_err(|e| e.to_string())?;
+        if announcement.addr.id() != signed.author() {
+            return Err(format!("{} gives an address for another key", signed.author().short()));
+        }
+        Ok(announcement.clone())
+    }
+
+    fn on_invalid(&mut self, reason: String, now: Instant) {
+        self.counters.invalid_messages += 1;
+        if self.last_warned.is_none_or(|last| last + WARNING_INTERVAL <= now) {
+            self.last_warned = Some(now);
+            self.outputs.push_back(Output::Warn(reason));
+        }
+    }
+}
+
+impl From<Announcement> for Entry {
+    fn from(Announcement { addr, node_id, time_us, data, .. }: Announcement) -> Self {
+        Self { addr, node_id, time_us, data }
+    }
+}

@@ -1,0 +1,95 @@
+//! Each peer's latest announcement, until it expires.
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    time::{Duration, Instant},
+};
+
+use super::Announcement;
+use crate::{Entry, identity::PeerId};
+
+/// An entry outlives this many of its author's intervals, so that two may be lost.
+const LIFETIMES: f64 = 3.5;
+/// However long an interval its author claims.
+const MAX_LIFETIME: Duration = Duration::from_secs(2 * 3600);
+
+/// What an announcement brought, from the least to the most.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Novelty {
+    Ignored,
+    Same,
+    Changed,
+    Restarted,
+    New,
+}
+
+#[derive(Debug)]
+pub(crate) struct Directory {
+    max_entries: usize,
+    listed: BTreeMap<PeerId, (Entry, Instant)>,
+    expiries: BTreeSet<(Instant, PeerId)>,
+    /// The epoch and counter last seen. They outlast the entry, or a replay would bring it back.
+    positions: BTreeMap<PeerId, (u64, u64)>,
+}
+
+impl Directory {
+    pub(super) fn new(max_entries: usize) -> Self {
+        let (listed, expiries, positions) = Default::default();
+        Self { max_entries, listed, expiries, positions }
+    }
+
+    pub(crate) fn get(&self, peer: PeerId) -> Option<&Entry> {
+        self.listed.get(&peer).map(|(entry, _)| entry)
+    }
+
+    pub(crate) fn entries(&self) -> impl Iterator<Item = &Entry> {
+        self.listed.values().map(|(entry, _)| entry)
+    }
+
+    pub(super) fn len(&self) -> usize {
+        self.listed.len()
+    }
+
+    pub(super) fn insert(&mut self, announcement: Announcement, now: Instant) -> (Novelty, Entry) {
+        let (peer, position) = (announcement.addr.id(), (announcement.epoch, announcement.counter));
+        let lifetime = Duration::from_millis(announcement.interval_ms.into()).mul_f64(LIFETIMES);
+        let entry = Entry::from(announcement);
+        let last = self.positions.get(&peer).copied();
+        if Some(position) <= last || last.is_none() && !self.make_room() {
+            return (Novelty::Ignored, entry);
+        }
+        self.positions.insert(peer, position);
+
+        let expiry = now + lifetime.min(MAX_LIFETIME);
+        let old = self.listed.insert(peer, (entry.clone(), expiry));
+        old.iter().for_each(|(_, expiry)| _ = self.expiries.remove(&(*expiry, peer)));
+        self.expiries.insert((expiry, peer));
+        let novelty = match old {
+            None => Novelty::New,
+            Some(_) if last.is_some_and(|(epoch, _)| epoch < position.0) => Novelty::Restarted,
+            Some((old, _)) if (&old.addr, &old.data) != (&entry.addr, &entry.data) => {
+                Novelty::Changed
+            }
+            Some(_) => Novelty::Same,
+        };
+        (novelty, entry)
+    }
+
+    pub(super) fn pop_expired(&mut self, now: Instant) -> Option<PeerId> {
+        self.poll_timeout().filter(|expiry| *expiry <= now)?;
+        let (_, peer) = self.expiries.pop_first()?;
+        self.listed.remove(&peer);
+        Some(peer)
+    }
+
+    pub(super) fn poll_timeout(&self) -> Option<Instant> {
+        self.expiries.first().map(|(expiry, _)| *expiry)
+    }
+
+    fn make_room(&mut self) -> bool {
+        if self.positions.len() >= self.max_entries && self.listed.len() < self.positions.len() {
+            self.positions.extract_if(.., |peer, _| !self.listed.contains_key(peer)).next();
+        }
+        self.positions.len() < self.max_entries
+    }
+}

@@ -1,0 +1,101 @@
+use std::iter;
+
+use super::*;
+use crate::identity::ClusterSecret;
+
+const SECOND: Duration = Duration::from_secs(1);
+
+fn start(node: u8, epoch: u64, config: Config, now: Instant) -> Announcer {
+    let (key, secret) = (NodeKey::from_bytes(&[node; 32]), ClusterSecret::from_bytes([7; 32]));
+    let addr = key.id().into();
+    Announcer::new(key, secret.scope(), addr, epoch, config, now)
+}
+
+fn outputs(announcer: &mut Announcer) -> Vec<Output> {
+    iter::from_fn(|| announcer.poll_output()).collect()
+}
+
+/// Runs until the next announcement, and returns it with its time.
+fn announce(announcer: &mut Announcer, time_us: u64) -> (Bytes, Instant) {
+    loop {
+        let now = announcer.poll_timeout();
+        announcer.handle_timeout(now, time_us);
+        if let Some(Output::Broadcast(bytes)) = outputs(announcer).pop() {
+            return (bytes, now);
+        }
+    }
+}
+
+#[test]
+fn it_announces_at_the_start_then_every_ten_seconds_and_soon_after_a_change() {
+    let now = Instant::now();
+    let mut node = start(0, 1, Config::default(), now);
+    assert_eq!(announce(&mut node, 0).1, now);
+    assert_eq!(announce(&mut node, 0).1, now + 10 * SECOND);
+    node.handle_data("k", "v".into(), now + 11 * SECOND).unwrap();
+    assert_eq!(announce(&mut node, 0).1, now + 11 * SECOND);
+    node.handle_data("k", "w".into(), now + 11 * SECOND).unwrap();
+    assert_eq!(announce(&mut node, 0).1, now + 11 * SECOND + SECOND / 10);
+    assert_eq!(node.handle_data("k", vec![0; MAX_DATA].into(), now), Err(DataTooLarge));
+}
+
+#[test]
+fn a_newcomer_is_answered_soon_and_a_crowd_stretches_the_interval() {
+    let now = Instant::now();
+    let mut node = start(0, 1, Config::default(), now);
+    announce(&mut node, 0);
+    let patient = Config { interval: 100 * SECOND, ..Config::default() };
+    for peer in 1..=200 {
+        node.handle_message(&announce(&mut start(peer, 1, patient.clone(), now), 0).0, now);
+    }
+    let answered = announce(&mut node, 0).1;
+    assert!(answered < now + SECOND);
+    assert_eq!(announce(&mut node, 0).1, answered + 20 * SECOND);
+}
+
+#[test]
+fn the_epoch_orders_announcements_and_the_clock_does_not() {
+    let now = Instant::now();
+    let mut node = start(0, 1, Config::default(), now);
+    let (before, _) = announce(&mut start(1, 1, Config::default(), now), 9000);
+    let (after, _) = announce(&mut start(1, 2, Config::default(), now), 5);
+    [&before, &after, &before, &after].iter().for_each(|bytes| node.handle_message(bytes, now));
+    assert_eq!(node.directory().entries().map(|entry| entry.time_us).collect::<Vec<_>>(), [5]);
+    assert_eq!((node.counters().announcements_received, node.counters().peers_discovered), (2, 1));
+}
+
+#[test]
+fn an_entry_expires_and_a_replay_does_not_bring_it_back() {
+    let now = Instant::now();
+    let mut node = start(0, 1, Config { max_entries: 1, ..Config::default() }, now);
+    let (mut first, mut second) =
+        (start(1, 1, Config::default(), now), start(2, 1, Config::default(), now));
+    let ((bytes, _), (other, _)) = (announce(&mut first, 0), announce(&mut second, 0));
+    node.handle_message(&bytes, now);
+    node.handle_message(&other, now);
+    assert!(node.directory().get(second.key.id()).is_none(), "the directory is full");
+
+    let now = now + 35 * SECOND;
+    node.handle_timeout(now, 0);
+    assert!(outputs(&mut node).contains(&Output::Event(Event::Expired(first.key.id()))));
+    node.handle_message(&bytes, now);
+    assert_eq!(node.directory().len(), 0);
+    node.handle_message(&other, now);
+    assert!(node.directory().get(second.key.id()).is_some());
+}
+
+#[test]
+fn strangers_impostors_and_noise_are_counted_and_warned_of_once() {
+    let now = Instant::now();
+    let mut node = start(0, 1, Config::default(), now);
+    let mut stranger = start(1, 1, Config::default(), now);
+    stranger.cluster = ClusterSecret::generate().scope();
+    let mut impostor = start(2, 1, Config::default(), now);
+    impostor.own.addr = stranger.own.addr.clone();
+    let own = announce(&mut node, 0).0;
+    for bytes in [announce(&mut stranger, 0).0, announce(&mut impostor, 0).0, "hi".into(), own] {
+        node.handle_message(&bytes, now);
+    }
+    assert_eq!((node.directory().len(), node.counters().invalid_messages), (0, 3));
+    assert!(matches!(outputs(&mut node)[..], [Output::Warn(_)]));
+}
