@@ -1,0 +1,164 @@
+//! Builds an item's next content in `.download/`, where it outlasts a restart.
+
+use std::{collections::HashMap, sync::Arc};
+
+use rayon::prelude::*;
+use serde::{Deserialize, Serialize};
+use tokio_util::sync::CancellationToken;
+
+use super::{Folder, Tree};
+use crate::{
+    Error, ItemId, ManifestHash,
+    error::Result,
+    identity::store::Stored,
+    manifest::{Chunk, ChunkIndex, Entry, FileSystem, Flaw, Kind, Manifest},
+    names::{self, DOWNLOAD},
+};
+
+/// The new content, while it is incomplete or the old is still in place.
+pub(super) const TREE: &str = "tree";
+const PLAN: &str = "plan.json";
+
+/// What the staged files are for.
+#[derive(Debug, PartialEq, Serialize, Deserialize)]
+struct Plan {
+    manifest_hash: ManifestHash,
+}
+
+impl Stored for Plan {
+    const VERSION: u32 = 1;
+}
+
+#[derive(Debug)]
+pub(crate) struct Stage {
+    pub(crate) item: Folder,
+    pub(crate) manifest: Arc<Manifest>,
+    pub(super) tree: Folder,
+}
+
+impl Stage {
+    /// Checks the manifest, lays out its folders, and returns with the chunks that are not there.
+    pub(crate) fn open(
+        library: &Folder,
+        id: &ItemId,
+        manifest: Arc<Manifest>,
+        cancel: &CancellationToken,
+    ) -> Result<(Self, Vec<ChunkIndex>)> {
+        let refuse = |Flaw { path, reason }| Error::BadManifest { id: id.clone(), path, reason };
+        let mut file_system = FileSystem { folds_names: false, windows: cfg!(windows) };
+        manifest.check(file_system).map_err(refuse)?;
+        if file_system.windows && !names::is_legal_on_windows(id.as_str()) {
+            let reason = "is not a legal name on Windows";
+            return Err(refuse(Flaw { path: id.to_string(), reason }));
+        }
+
+        let item = library.create_child(id.as_str())?;
+        let plan = Plan { manifest_hash: manifest.hash() };
+        let staged = item.child_if_any(DOWNLOAD)?.and_then(|download| download.load(PLAN).ok()?);
+        let resuming = staged.as_ref() == Some(&plan);
+        if !resuming {
+            item.remove(DOWNLOAD)?;
+            let download = item.create_child(DOWNLOAD)?;
+            download.save(PLAN, &plan, &download)?;
+        }
+        let download = item.child(DOWNLOAD)?;
+        file_system.folds_names = cfg!(target_os = "macos") || download.contains("PLAN.JSON")?;
+        if file_system.folds_names {
+            manifest.check(file_system).map_err(refuse)?;
+        }
+
+        let stage = Self { tree: download.create_child(TREE)?, item, manifest };
+        let mut missing = Vec::from_iter(0..stage.manifest.places().len());
+        if resuming {
+            missing = stage.retain(missing, &stage.tree, cancel, |staged, _, index| {
+                Ok(staged.read_verified(&stage.manifest, stage.manifest.places()[index]).is_none())
+            })?;
+        }
+        stage.check_space(&missing)?;
+        stage.lay_out()?;
+        Ok((stage, missing))
+    }
+
+    /// Copies those of the `missing` chunks that `source` has, and returns the rest.
+    pub(crate) fn fill_from(
+        &self,
+        source: &Folder,
+        has: &Manifest,
+        missing: Vec<ChunkIndex>,
+        cancel: &CancellationToken,
+    ) -> Result<Vec<ChunkIndex>> {
+        let places: HashMap<_, _> = has.places().iter().map(|at| (at.chunk, *at)).collect();
+        self.retain(missing, source, cancel, |source, staged, index| {
+            let place = self.manifest.places()[index];
+            match places.get(&place.chunk).and_then(|at| source.read_verified(has, *at)) {
+                Some(bytes) => staged.write(&self.manifest, place, &bytes).map(|()| false),
+                None => Ok(true),
+            }
+        })
+    }
+
+    /// Takes the bytes of `chunks`, one after the other. Returns the chunks that were wrong.
+    pub(crate) fn write(&self, chunks: &[ChunkIndex], mut bytes: &[u8]) -> Result<Vec<ChunkIndex>> {
+        let (mut tree, mut wrong) = (Tree::new(&self.tree), Vec::new());
+        for &index in chunks {
+            let place = self.manifest.places()[index];
+            match bytes.split_off(..place.chunk.len()) {
+                Some(bytes) if Chunk::of(bytes) == place.chunk => {
+                    tree.write(&self.manifest, place, bytes)?;
+                }
+                _ => wrong.push(index),
+            }
+        }
+        Ok(wrong)
+    }
+
+    /// Makes all that has no chunks: folders, empty files and links.
+    fn lay_out(&self) -> Result<()> {
+        let mut tree = Tree::new(&self.tree);
+        for Entry { path, kind } in self.manifest.entries() {
+            if matches!(kind, Kind::File { chunks, .. } if !chunks.is_empty()) {
+                continue;
+            }
+            let (folder, name) = tree.locate(path)?;
+            match kind {
+                Kind::Folder => _ = folder.create_child(name)?,
+                Kind::File { executable, .. } => _ = folder.create_file(name, *executable)?,
+                Kind::Link { target } => {
+                    folder.remove(name)?;
+                    folder.create_link(name, target)?;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn check_space(&self, missing: &[ChunkIndex]) -> Result<()> {
+        let places = self.manifest.places();
+        let needed = missing.iter().map(|index| places[*index].chunk.len() as u64).sum();
+        // Where the figure cannot be had, a full disk shows as a failed write.
+        match fs4::available_space(self.item.path()) {
+            Ok(available) if available < needed => {
+                Err(Error::NoSpace { path: self.item.path().to_owned(), needed, available })
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// Filters `chunks` on all cores. `keep` gets a tree for `source` and one for the stage.
+    fn retain(
+        &self,
+        chunks: Vec<ChunkIndex>,
+        source: &Folder,
+        cancel: &CancellationToken,
+        keep: impl Fn(&mut Tree, &mut Tree, ChunkIndex) -> Result<bool> + Sync,
+    ) -> Result<Vec<ChunkIndex>> {
+        let trees = || (Tree::new(source), Tree::new(&self.tree));
+        let kept = chunks.into_par_iter().map_init(trees, |(source, staged), index| {
+            if cancel.is_cancelled() {
+                return Err(Error::Stopped);
+            }
+            Ok(keep(source, staged, index)?.then_some(index))
+        });
+        kept.filter_map(Result::transpose).collect()
+    }
+}

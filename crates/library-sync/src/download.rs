@@ -1,0 +1,176 @@
+//! Fetches a manifest and its chunks from all members that have them, as the [`Scheduler`] says.
+
+use std::{
+    collections::BTreeMap,
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use bytes::Bytes;
+use tokio::{
+    sync::watch,
+    task::JoinSet,
+    time::{sleep, sleep_until},
+};
+
+use crate::{
+    Error, Offer, Source,
+    disk::{Stage, blocking},
+    error::Result,
+    identity::{PeerId, cbor},
+    index::Item,
+    library::State,
+    lists::Lists,
+    manifest::{ChunkIndex, Manifest},
+    schedule::{REST, Scheduler},
+    transport::{LinkError, PeerAddr},
+    wire::{ManifestBody, Request},
+};
+
+/// While it exists, the item is listed as downloading.
+pub(crate) struct Download<'a> {
+    state: &'a State,
+    offer: &'a Offer,
+    lists: watch::Receiver<Lists>,
+    wait: Duration,
+    /// When it fails, unless something comes before.
+    deadline: Instant,
+    last_failure: String,
+}
+
+/// The end of a request for chunks: those that were wrong, or why none came.
+type Outcome = (PeerId, Vec<ChunkIndex>, Result<Vec<ChunkIndex>, String>);
+
+impl<'a> Download<'a> {
+    pub(crate) fn start(state: &'a State, offer: &'a Offer, wait: Duration) -> Self {
+        state.downloads.send_modify(|all| _ = all.insert(offer.id.clone(), offer.clone()));
+        let (lists, deadline) = (state.lists.subscribe(), Instant::now() + wait);
+        Self { state, offer, lists, wait, deadline, last_failure: "its sources are gone".into() }
+    }
+
+    /// The manifest that has the offer's hash. It is not yet checked for what it would write.
+    pub(crate) async fn manifest(&mut self) -> Result<Arc<Manifest>> {
+        let (id, hash) = (self.offer.id.clone(), self.offer.manifest_hash);
+        let request = Request::Manifest { id, hash };
+        loop {
+            for (peer, addr) in self.sources() {
+                let patience = self.state.config.request_timeout;
+                let failure = match body(request.ask(self.state.transport(), &addr, patience).await)
+                {
+                    Ok(body) => match blocking(move || Ok(decode_manifest(&body))).await? {
+                        Some(manifest) if manifest.hash() == hash => return Ok(manifest.into()),
+                        _ => "it sent a wrong manifest".into(),
+                    },
+                    Err(failure) => failure,
+                };
+                self.last_failure = format!("{}: {failure}", peer.short());
+            }
+            self.check_deadline()?;
+            sleep(REST).await;
+        }
+    }
+
+    /// Fills the stage, and returns who sent how much.
+    pub(crate) async fn chunks(
+        &mut self,
+        item: &Arc<Item>,
+        stage: &Arc<Stage>,
+        missing: Vec<ChunkIndex>,
+    ) -> Result<Vec<Source>> {
+        let lengths: Vec<_> = stage.manifest.places().iter().map(|at| at.chunk.len()).collect();
+        let bytes_in =
+            |chunks: &[ChunkIndex]| chunks.iter().map(|c| lengths[*c] as u64).sum::<u64>();
+        let mut scheduler = Scheduler::new(lengths.clone(), missing);
+        let (mut requests, mut received) = (JoinSet::new(), BTreeMap::new());
+        let mut sources = self.sources();
+        self.deadline = Instant::now() + self.wait;
+        while !scheduler.is_done() {
+            let now = Instant::now();
+            scheduler.handle_sources(sources.keys().copied());
+            while let Some((peer, chunks)) = scheduler.poll_request(now) {
+                requests.spawn(self.request(sources[&peer].clone(), chunks, item, stage));
+            }
+            if requests.is_empty() {
+                self.check_deadline()?;
+            }
+            let wake = scheduler.poll_timeout(now).unwrap_or(now + REST);
+            tokio::select! {
+                Some(outcome) = requests.join_next() => match outcome.or(Err(Error::Stopped))?? {
+                    (peer, chunks, Ok(wrong)) => {
+                        scheduler.handle_answer(peer, &wrong);
+                        *received.entry(peer).or_default() += bytes_in(&chunks) - bytes_in(&wrong);
+                        self.deadline = Instant::now() + self.wait;
+                        if !wrong.is_empty() {
+                            self.last_failure = format!("{} sent wrong bytes", peer.short());
+                            tracing::warn!("{} of {}", self.last_failure, self.offer.id);
+                        }
+                    }
+                    (peer, chunks, Err(failure)) => {
+                        scheduler.handle_failure(peer, &chunks, Instant::now());
+                        self.last_failure = format!("{}: {failure}", peer.short());
+                    }
+                },
+                Ok(()) = self.lists.changed() => sources = self.sources(),
+                () = sleep_until(wake.into()) => {}
+            }
+        }
+        received.retain(|_, bytes| *bytes > 0);
+        Ok(received.into_iter().map(|(id, bytes)| Source { id, bytes }).collect())
+    }
+
+    /// Asks for chunks and stages them. Only a failure on this node is an error.
+    fn request(
+        &self,
+        peer: PeerAddr,
+        chunks: Vec<ChunkIndex>,
+        item: &Arc<Item>,
+        stage: &Arc<Stage>,
+    ) -> impl Future<Output = Result<Outcome>> + use<> {
+        let (id, hash) = (self.offer.id.clone(), self.offer.manifest_hash);
+        let request = Request::Chunks { id, hash, chunks: chunks.clone() };
+        let (transport, patience) =
+            (self.state.transport().clone(), self.state.config.request_timeout);
+        let (item, stage) = (item.clone(), stage.clone());
+        async move {
+            let bytes = body(request.ask(&transport, &peer, patience).await);
+            blocking(move || {
+                let _held_while_writing = item;
+                let wrong = match bytes {
+                    Ok(bytes) => Ok(stage.write(&chunks, &bytes)?),
+                    Err(failure) => Err(failure),
+                };
+                Ok((peer.id(), chunks, wrong))
+            })
+            .await
+        }
+    }
+
+    fn sources(&mut self) -> BTreeMap<PeerId, PeerAddr> {
+        let lists = self.lists.borrow_and_update();
+        let holders = lists.holders(&self.offer.id);
+        let sources = holders.filter(|(_, offer)| offer.manifest_hash == self.offer.manifest_hash);
+        sources.map(|(addr, _)| (addr.id(), addr.clone())).collect()
+    }
+
+    fn check_deadline(&self) -> Result<()> {
+        if Instant::now() < self.deadline {
+            return Ok(());
+        }
+        let detail = format!("{}; what was fetched is kept for the next try", self.last_failure);
+        Err(Error::NoSource { id: self.offer.id.clone(), waited: self.wait, detail })
+    }
+}
+
+impl Drop for Download<'_> {
+    fn drop(&mut self) {
+        self.state.downloads.send_modify(|all| _ = all.remove(&self.offer.id));
+    }
+}
+
+fn body(answer: Result<Option<Bytes>, LinkError>) -> Result<Bytes, String> {
+    answer.map_err(|error| error.to_string())?.ok_or_else(|| "it no longer has this content".into())
+}
+
+fn decode_manifest(body: &[u8]) -> Option<Manifest> {
+    cbor::decode(body).ok().map(|body: ManifestBody| Manifest::new(body.entries.into_owned()))
+}

@@ -1,0 +1,182 @@
+//! Makes a folder an item.
+
+use std::{
+    fmt,
+    path::{Path, PathBuf},
+    sync::Arc,
+};
+
+use serde::{Deserialize, Serialize};
+use tokio_util::sync::CancellationToken;
+
+use crate::{
+    Error, InvalidItemId, ItemId, Offer, Version,
+    disk::{Folder, Origin, Scan, Stage, blocking},
+    error::Result,
+    index::{self, Item},
+    library::State,
+    manifest::{Chunk, Entry, Kind, Manifest},
+    names::{RECEIPTS, SENTINEL, SENTINEL_NEW},
+};
+
+/// What to share.
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct Share {
+    /// The folder.
+    pub path: PathBuf,
+    /// The item's id. Default: the folder's name.
+    pub id: Option<ItemId>,
+    /// The item's version. Default: what the folder's `version.ini` says, or else today's date.
+    pub version: Option<Version>,
+    /// Whether to replace an item of that id that was made or edited inside the library.
+    pub force: bool,
+}
+
+impl Share {
+    /// The folder at `path`, under its own name.
+    pub fn new(path: impl Into<PathBuf>) -> Self {
+        Self { path: path.into(), id: None, version: None, force: false }
+    }
+}
+
+/// A folder that is now offered.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Shared {
+    /// The item that it became.
+    pub offer: Offer,
+    /// What is in the folder and not in the item.
+    pub skipped: Vec<Skipped>,
+}
+
+/// Something that cannot be part of an item.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Skipped {
+    /// Its path from the top of the folder.
+    pub path: String,
+    /// Why, as the rest of a sentence that starts with the path.
+    pub reason: String,
+}
+
+impl Skipped {
+    pub(crate) fn new(path: &str, reason: &str) -> Self {
+        Self { path: path.to_owned(), reason: reason.to_owned() }
+    }
+}
+
+impl fmt::Display for Skipped {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:?} {}", self.path, self.reason)
+    }
+}
+
+pub(crate) async fn run(state: &State, request: Share) -> Result<Shared> {
+    let cancel = state.stop.child_token();
+    let _cancel_on_drop = cancel.clone().drop_guard();
+    let (path, root) = (request.path.clone(), state.index.root.clone());
+    let (source, root) = blocking(move || Ok((resolve(&path)?, resolve(&root)?))).await?;
+    let id = match request.id.clone() {
+        Some(id) => id,
+        None => default_id(&request.path, &source)?,
+    };
+    let home = root.join(id.as_str());
+    let refuse = |reason| Err(Error::Unshareable { path: source.clone(), reason });
+    if root.starts_with(&source) {
+        return refuse("the library is inside it");
+    } else if source != home && source.starts_with(&home) {
+        return refuse("it is part of the item that it would replace");
+    }
+
+    let item = state.index.lock(&id).await;
+    blocking(move || {
+        let folder = Folder::open(&source)?;
+        let (scan, origin) = match source == home {
+            true => in_place(&item, &folder, request.version, &cancel)?,
+            false => copy_in(&item, &folder, &request, &cancel)?,
+        };
+        let reserved = origin.reserved.iter().filter(|name| *name != RECEIPTS);
+        let reserved = reserved.map(|name| Skipped::new(name, "is a reserved name"));
+        let skipped = reserved.chain(origin.skipped.iter().cloned()).collect();
+        let reason = "its version.ini is not a regular file";
+        let offer = index::offer(&id, &scan).ok_or(Error::Unshareable { path: source, reason })?;
+        Ok(Shared { offer, skipped })
+    })
+    .await
+}
+
+fn resolve(path: &Path) -> Result<PathBuf> {
+    path.canonicalize().map_err(|cause| Error::io("open the folder", path, cause))
+}
+
+/// The name as it was given, which for a link is not that of its target.
+fn default_id(given: &Path, resolved: &Path) -> Result<ItemId> {
+    let name = given.file_name().or(resolved.file_name()).and_then(|name| name.to_str());
+    let id = name.ok_or(InvalidItemId).and_then(str::parse);
+    id.map_err(|cause| Error::NeedsId { path: given.to_owned(), cause })
+}
+
+/// The sentinel to write, unless the folder's own is to stay.
+fn new_sentinel(scan: &Scan, version: Option<Version>) -> Option<String> {
+    let version = version.or_else(|| scan.version.is_none().then(Version::today));
+    version.map(|version| format!("{version}\n"))
+}
+
+/// Returns the scan of the item, and that of the folder that it was made from.
+fn in_place(
+    item: &Item,
+    folder: &Folder,
+    version: Option<Version>,
+    cancel: &CancellationToken,
+) -> Result<(Arc<Scan>, Arc<Scan>)> {
+    let rescan = || item.rescan(cancel)?.ok_or_else(|| changed(folder));
+    let mut scan = rescan()?;
+    let is_blocked = scan.version.is_none() && folder.contains(SENTINEL)?;
+    if let Some(sentinel) = new_sentinel(&scan, version).filter(|_| !is_blocked) {
+        folder.write(SENTINEL_NEW, sentinel.as_bytes())?;
+        folder.rename(SENTINEL_NEW, folder, SENTINEL)?;
+        folder.sync()?;
+        scan = rescan()?;
+    }
+    Ok((scan.clone(), scan))
+}
+
+/// Stages and commits the folder like a download whose one source is on this disk.
+fn copy_in(
+    item: &Item,
+    folder: &Folder,
+    request: &Share,
+    cancel: &CancellationToken,
+) -> Result<(Arc<Scan>, Arc<Scan>)> {
+    let source = Arc::new(Scan::new(folder, None, cancel)?);
+    let sentinel = new_sentinel(&source, request.version.clone());
+    let manifest = match &sentinel {
+        Some(sentinel) => Arc::new(with_sentinel(&source.manifest, sentinel)),
+        None => source.manifest.clone(),
+    };
+    match item.rescan(cancel)? {
+        Some(old) if old.manifest.hash() == manifest.hash() => return Ok((old, source)),
+        _ if request.force => {}
+        _ => item.check_replaceable(Origin::Share)?,
+    }
+
+    let (stage, missing) = Stage::open(&item.index.folder()?, &item.id, manifest, cancel)?;
+    let missing = stage.fill_from(folder, &source.manifest, missing, cancel)?;
+    // All that the folder cannot supply is a new sentinel.
+    if !stage.write(&missing, sentinel.unwrap_or_default().as_bytes())?.is_empty() {
+        return Err(changed(folder));
+    }
+    Ok((item.commit(&stage, Origin::Share, request.force, cancel)?, source))
+}
+
+fn with_sentinel(manifest: &Manifest, sentinel: &str) -> Manifest {
+    let kind = Kind::File { executable: false, chunks: vec![Chunk::of(sentinel.as_bytes())] };
+    let content = manifest.entries().iter().filter(|entry| entry.path != SENTINEL).cloned();
+    Manifest::new(content.chain([Entry { path: SENTINEL.into(), kind }]).collect())
+}
+
+fn changed(folder: &Folder) -> Error {
+    let reason = "it changed while it was read; try again when nothing writes to it";
+    Error::Unshareable { path: folder.path().to_owned(), reason }
+}
