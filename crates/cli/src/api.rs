@@ -1,0 +1,124 @@
+//! The JSON of the control API, which is also what `--json` prints. Fields may be added, never
+//! changed.
+
+use std::{collections::BTreeMap, net::SocketAddr, path::PathBuf};
+
+use data_encoding::BASE64;
+use dunlin::{
+    identity::{PeerId, PeerName, Role},
+    library::{HashPrefix, ItemId, Offer, Skipped, Version},
+    membership::{self, Location, MemberState},
+    pubsub::{Event, Topic},
+    transport::NetworkMode,
+};
+use serde::{Deserialize, Serialize};
+
+pub(crate) const PREFIX: &str = "/api/v1";
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Failure {
+    pub(crate) error: String,
+    /// The field of the request that would get past it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) needs: Option<String>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Status {
+    pub(crate) id: PeerId,
+    pub(crate) name: Option<PeerName>,
+    pub(crate) addrs: Vec<SocketAddr>,
+    pub(crate) members: usize,
+    pub(crate) neighbors: Vec<PeerId>,
+    pub(crate) control_url: String,
+    pub(crate) network: NetworkMode,
+    pub(crate) library: String,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Ticket {
+    pub(crate) ticket: String,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Member {
+    pub(crate) id: PeerId,
+    pub(crate) name: Option<PeerName>,
+    pub(crate) role: Role,
+    pub(crate) state: MemberState,
+    pub(crate) tags: BTreeMap<String, String>,
+    pub(crate) location: Option<Location>,
+}
+
+impl From<membership::Member> for Member {
+    fn from(member: membership::Member) -> Self {
+        let (id, state, profile) = (member.id(), member.state, member.profile);
+        let tags = profile.tags.as_map().clone();
+        Self { id, name: profile.name, role: profile.role, state, tags, location: profile.location }
+    }
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Published {
+    pub(crate) published: usize,
+}
+
+/// One line of a subscription: `seq` with `text` or `base64`, or else `gap`.
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Line {
+    pub(crate) topic: Topic,
+    pub(crate) from: PeerId,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) seq: Option<u64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) text: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) base64: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) gap: Option<u64>,
+}
+
+impl Line {
+    pub(crate) fn of(event: Event) -> Option<Self> {
+        let blank =
+            |topic, from| Self { topic, from, seq: None, text: None, base64: None, gap: None };
+        match event {
+            Event::Gap(gap) => {
+                Some(Self { gap: Some(gap.missing), ..blank(gap.topic, gap.author) })
+            }
+            Event::Message(message) => {
+                let text = str::from_utf8(&message.payload).ok().map(str::to_owned);
+                let base64 = text.is_none().then(|| BASE64.encode(&message.payload));
+                let seq = Some(message.seq);
+                Some(Self { seq, text, base64, ..blank(message.topic, message.author) })
+            }
+            _ => None,
+        }
+    }
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Share {
+    pub(crate) path: PathBuf,
+    pub(crate) id: Option<ItemId>,
+    pub(crate) version: Option<Version>,
+    #[serde(default)]
+    pub(crate) force: bool,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Shared {
+    #[serde(flatten)]
+    pub(crate) offer: Offer,
+    pub(crate) skipped: Vec<Skipped>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Get {
+    pub(crate) id: ItemId,
+    pub(crate) manifest: Option<HashPrefix>,
+    #[serde(default)]
+    pub(crate) force: bool,
+    /// In seconds.
+    pub(crate) wait: Option<u64>,
+}

@@ -1,0 +1,156 @@
+//! The command line. The doc comments here are its help text.
+
+use std::{ffi::OsString, net::SocketAddr, path::PathBuf};
+
+use clap::{Parser, Subcommand};
+use dunlin::{
+    identity::{PeerName, Role},
+    library::{HashPrefix, ItemId, Version},
+    membership::Location,
+    pubsub::Topic,
+    transport::NetworkMode,
+};
+
+/// Turns machines that share one secret into a cluster, with no server
+#[derive(Debug, Parser)]
+#[command(name = "dunlin", bin_name = "dunlin", version)]
+pub(crate) struct Args {
+    /// Where the node keeps its key and settings [default: the platform's data folder]
+    #[arg(long, global = true, env = "DUNLIN_DATA_DIR", value_name = "DIR", display_order = 100)]
+    pub(crate) data_dir: Option<PathBuf>,
+    /// Print results as JSON
+    #[arg(long, global = true, display_order = 100)]
+    pub(crate) json: bool,
+    #[command(subcommand)]
+    pub(crate) command: Command,
+}
+
+#[derive(Debug, Subcommand)]
+pub(crate) enum Command {
+    /// Run a node until it is stopped. With no secret given or stored, found a new cluster
+    Up(Up),
+    /// Show this node
+    Status,
+    /// Print a ticket with which another machine can join. It holds the cluster's secret
+    Invite,
+    /// Stop the node and wait for it
+    Down,
+    /// List the members
+    Members,
+    /// Publish a message, a file, or each line of standard input
+    Pub(Pub),
+    /// Print the messages on a topic as they come
+    Sub(Sub),
+    /// Offer a folder to the cluster
+    Share(Share),
+    /// List the items that the cluster offers
+    Ls,
+    /// Download or update an item
+    Get(Get),
+}
+
+#[derive(Debug, clap::Args)]
+pub(crate) struct Up {
+    /// This node's name [default: the host name]
+    #[arg(long)]
+    pub(crate) name: Option<PeerName>,
+    /// controller, worker or dual. It is a hint and grants nothing [default: dual]
+    #[arg(long)]
+    pub(crate) role: Option<Role>,
+    /// A label for this node; may be repeated
+    #[arg(long, value_name = "K=V", value_parser = tag)]
+    pub(crate) tag: Vec<(String, String)>,
+    /// Where this node stands, in degrees
+    #[arg(long, value_name = "LAT,LON", allow_hyphen_values = true)]
+    pub(crate) location: Option<Location>,
+    /// Join by a ticket from `dunlin invite`; may be repeated [env: DUNLIN_JOIN]
+    // Not parsed here, since the parser's errors would quote the secret.
+    #[arg(long, value_name = "TICKET")]
+    pub(crate) join: Vec<String>,
+    /// Join a peer that has the same secret; may be repeated
+    #[arg(long, value_name = "ID@HOST:PORT")]
+    pub(crate) peer: Vec<String>,
+    /// Read the cluster's passphrase from this file. DUNLIN_SECRET can hold it instead
+    #[arg(long, value_name = "FILE")]
+    pub(crate) secret_file: Option<PathBuf>,
+    /// local, lan or internet [default: lan]
+    #[arg(long, value_name = "MODE")]
+    pub(crate) network: Option<NetworkMode>,
+    /// The UDP port [default: a free one, which is then kept]
+    #[arg(long, value_name = "N")]
+    pub(crate) port: Option<u16>,
+    /// Never use mDNS
+    #[arg(long)]
+    pub(crate) no_mdns: bool,
+    /// The library's folder [default: `library` in the data folder]
+    #[arg(long, value_name = "DIR")]
+    pub(crate) library: Option<PathBuf>,
+    /// The control API's address on loopback [default: a free port]
+    #[arg(long, value_name = "ADDR", value_parser = control)]
+    pub(crate) control: Option<SocketAddr>,
+    /// A TOML file of these settings [default: `config.toml` in the data folder]
+    #[arg(long, value_name = "FILE")]
+    pub(crate) config: Option<PathBuf>,
+}
+
+#[derive(Debug, clap::Args)]
+pub(crate) struct Pub {
+    /// The topic
+    pub(crate) topic: Topic,
+    /// The message, of up to 1 MiB [default: each line of standard input]
+    #[arg(allow_negative_numbers = true)]
+    pub(crate) message: Option<OsString>,
+    /// Publish this file as one message
+    #[arg(long, value_name = "F", conflicts_with = "message")]
+    pub(crate) file: Option<PathBuf>,
+}
+
+#[derive(Debug, clap::Args)]
+pub(crate) struct Sub {
+    /// The topic
+    pub(crate) topic: Topic,
+    /// End after this many messages
+    #[arg(long, value_name = "N")]
+    pub(crate) count: Option<u64>,
+}
+
+#[derive(Debug, clap::Args)]
+pub(crate) struct Share {
+    /// The folder. It is copied into the library, unless it is already there
+    pub(crate) path: PathBuf,
+    /// The item's id [default: the folder's name]
+    #[arg(long)]
+    pub(crate) id: Option<ItemId>,
+    /// The item's version [default: that in the folder's version.ini, or else today's date]
+    #[arg(long, value_name = "V")]
+    pub(crate) version: Option<Version>,
+    /// Replace an item of that id even if it was made or edited inside the library
+    #[arg(long)]
+    pub(crate) force: bool,
+}
+
+#[derive(Debug, clap::Args)]
+pub(crate) struct Get {
+    /// The item's id
+    pub(crate) id: ItemId,
+    /// Take the content whose hash starts so [default: that of the newest version]
+    #[arg(long, value_name = "HASH")]
+    pub(crate) manifest: Option<HashPrefix>,
+    /// Replace the item even if it was made or edited here
+    #[arg(long)]
+    pub(crate) force: bool,
+    /// How long to wait while there is no source
+    #[arg(long, value_name = "SECONDS", default_value_t = 120)]
+    pub(crate) wait: u64,
+}
+
+fn tag(text: &str) -> Result<(String, String), &'static str> {
+    let (key, value) = text.split_once('=').ok_or("a tag is KEY=VALUE")?;
+    Ok((key.to_owned(), value.to_owned()))
+}
+
+pub(crate) fn control(text: &str) -> Result<SocketAddr, &'static str> {
+    let addr = text.replacen("localhost", "127.0.0.1", 1).parse::<SocketAddr>().ok();
+    addr.filter(|addr| addr.ip().is_loopback())
+        .ok_or("the control API listens on loopback only, such as 127.0.0.1:7000")
+}

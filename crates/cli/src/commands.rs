@@ -1,0 +1,32 @@
+//! What each command does.
+
+mod cluster;
+mod library;
+mod publish;
+mod subscribe;
+
+use anyhow::Result;
+
+use crate::{
+    args::{Args, Command},
+    client::Client,
+    data_dir::DataDir,
+    up,
+};
+
+pub(crate) fn run(Args { data_dir, json, command }: Args) -> Result<()> {
+    let dir = DataDir::new(data_dir)?;
+    let client = || Client::connect(&dir);
+    match command {
+        Command::Up(args) => up::run(&dir, args, json),
+        Command::Down => cluster::down(&dir),
+        Command::Status => cluster::status(&client()?, json),
+        Command::Invite => cluster::invite(&client()?),
+        Command::Members => cluster::members(&client()?, json),
+        Command::Pub(args) => publish::run(&client()?, args, json),
+        Command::Sub(args) => subscribe::run(&client()?, &args, json),
+        Command::Share(args) => library::share(&client()?, args, json),
+        Command::Ls => library::ls(&client()?, json),
+        Command::Get(args) => library::get(&client()?, args, json),
+    }
+}

@@ -1,0 +1,95 @@
+//! The control API: its routes, and the token that guards them all.
+
+mod failure;
+mod handlers;
+
+use std::{future::IntoFuture, io, net::SocketAddr, sync::Arc};
+
+use axum::{
+    Router,
+    extract::{DefaultBodyLimit, Request, State},
+    http::{StatusCode, header},
+    middleware::{self, Next},
+    response::{IntoResponse, Response},
+    routing::{get, post},
+    serve::ListenerExt,
+};
+use dunlin::{Node, library::Library, pubsub::MAX_PAYLOAD, transport::NetworkMode};
+use tokio::net::TcpListener;
+use tokio_util::sync::CancellationToken;
+
+use self::failure::Refusal;
+use crate::{api, data_dir::DataDir};
+
+/// Room for the longest line, and for what was read with it.
+const MAX_BODY: usize = 2 * MAX_PAYLOAD;
+
+pub(crate) struct Server {
+    pub(crate) node: Node,
+    pub(crate) library: Library,
+    pub(crate) network: NetworkMode,
+    pub(crate) dir: DataDir,
+    pub(crate) addr: SocketAddr,
+    pub(crate) token: String,
+    /// Cancelled by `down`.
+    pub(crate) stop: CancellationToken,
+}
+
+impl Server {
+    pub(crate) fn serve(
+        self: Arc<Self>,
+        listener: TcpListener,
+    ) -> impl Future<Output = io::Result<()>> {
+        let routes = Router::new()
+            .route("/status", get(handlers::status))
+            .route("/invite", get(handlers::invite))
+            .route("/down", post(handlers::down))
+            .route("/members", get(handlers::members))
+            .route("/pub", post(handlers::publish))
+            .route("/sub", get(handlers::subscribe))
+            .route("/share", post(handlers::share))
+            .route("/ls", get(handlers::ls))
+            .route("/get", post(handlers::get));
+        let app = Router::new()
+            .nest(api::PREFIX, routes)
+            .layer(DefaultBodyLimit::max(MAX_BODY))
+            .layer(middleware::map_response(failure::as_json))
+            .layer(middleware::from_fn_with_state(self.clone(), guard))
+            .with_state(self);
+        axum::serve(listener.tap_io(|socket| _ = socket.set_nodelay(true)), app).into_future()
+    }
+
+    pub(crate) fn url(&self) -> String {
+        format!("http://{}", self.addr)
+    }
+
+    pub(crate) fn status(&self) -> api::Status {
+        let (id, membership) = (self.node.id(), self.node.membership());
+        api::Status {
+            id,
+            name: membership.member(id).and_then(|me| me.profile.name),
+            addrs: self.node.transport().addr().sockets().to_vec(),
+            members: membership.members().iter().filter(|member| member.state.is_living()).count(),
+            neighbors: membership.neighbors().iter().map(|peer| peer.id()).collect(),
+            control_url: self.url(),
+            network: self.network,
+            library: self.library.root().display().to_string(),
+        }
+    }
+}
+
+async fn guard(State(server): State<Arc<Server>>, request: Request, next: Next) -> Response {
+    let given = request.headers().get(header::AUTHORIZATION).and_then(|value| value.to_str().ok());
+    let is_right = |(scheme, token): (&str, &str)| {
+        // Hashes compare in constant time.
+        scheme.eq_ignore_ascii_case("bearer")
+            && blake3::hash(token.trim().as_bytes()) == blake3::hash(server.token.as_bytes())
+    };
+    if given.and_then(|value| value.split_once(' ')).is_some_and(is_right) {
+        return next.run(request).await;
+    }
+    let error =
+        "the bearer token is missing or wrong; it is in the file `token` in the data folder";
+    ([(header::WWW_AUTHENTICATE, "Bearer")], Refusal::new(StatusCode::UNAUTHORIZED, error))
+        .into_response()
+}

@@ -1,0 +1,124 @@
+//! One function for each route. A caller that hangs up cancels its call.
+
+use std::{convert::Infallible, iter, sync::Arc, time::Duration};
+
+use axum::{
+    Json,
+    body::{Body, Bytes},
+    extract::{Query, State},
+    http::{StatusCode, header},
+    response::IntoResponse,
+};
+use dunlin::{
+    library::{self, Fetched, Listing},
+    pubsub::{Subscription, Topic},
+};
+use futures_util::stream;
+use serde::Deserialize;
+
+use super::{Server, failure::Refusal};
+use crate::api;
+
+/// Lines that are already waiting are written together, up to this size.
+const WRITE_BYTES: usize = 64 << 10;
+
+type App = State<Arc<Server>>;
+type Answer<T> = Result<Json<T>, Refusal>;
+
+#[derive(Deserialize)]
+pub(super) struct TopicQuery {
+    topic: Topic,
+    #[serde(default)]
+    lines: bool,
+}
+
+pub(super) async fn status(server: App) -> Json<api::Status> {
+    Json(server.status())
+}
+
+pub(super) async fn invite(server: App) -> Json<api::Ticket> {
+    Json(api::Ticket { ticket: server.node.invite().to_string() })
+}
+
+pub(super) async fn down(server: App) -> StatusCode {
+    server.stop.cancel();
+    StatusCode::NO_CONTENT
+}
+
+pub(super) async fn members(server: App) -> Json<Vec<api::Member>> {
+    Json(server.node.membership().members().into_iter().map(Into::into).collect())
+}
+
+pub(super) async fn publish(
+    server: App,
+    Query(TopicQuery { topic, lines }): Query<TopicQuery>,
+    body: Bytes,
+) -> Answer<api::Published> {
+    let mut published = 0;
+    if !lines {
+        server.node.pubsub().publish(&topic, body).await?;
+        return Ok(Json(api::Published { published: 1 }));
+    }
+    for line in body.split_inclusive(|byte| *byte == b'\n') {
+        // A copy, or one short message would keep the whole body in memory.
+        let line = line.strip_suffix(b"\n").unwrap_or(line).to_vec();
+        server.node.pubsub().publish(&topic, line).await?;
+        published += 1;
+    }
+    Ok(Json(api::Published { published }))
+}
+
+pub(super) async fn subscribe(server: App, Query(query): Query<TopicQuery>) -> impl IntoResponse {
+    let subscription = server.node.pubsub().subscribe(&query.topic);
+    let lines = stream::unfold(subscription, |mut subscription| async {
+        let lines = next_lines(&mut subscription).await?;
+        Some((Ok::<_, Infallible>(lines), subscription))
+    });
+    ([(header::CONTENT_TYPE, "application/x-ndjson")], Body::from_stream(lines))
+}
+
+async fn next_lines(subscription: &mut Subscription) -> Option<Vec<u8>> {
+    let (first, mut lines) = (subscription.next().await?, Vec::new());
+    let events = iter::once(first).chain(iter::from_fn(|| subscription.try_next()));
+    for line in events.filter_map(api::Line::of) {
+        serde_json::to_writer(&mut lines, &line).ok()?;
+        lines.push(b'\n');
+        if lines.len() >= WRITE_BYTES {
+            break;
+        }
+    }
+    Some(lines)
+}
+
+pub(super) async fn share(server: App, Json(body): Json<api::Share>) -> Answer<api::Shared> {
+    let refuse = |why| {
+        Refusal::new(
+            StatusCode::BAD_REQUEST,
+            format!("cannot share {}: {why}", body.path.display()),
+        )
+    };
+    if body.path.is_relative() {
+        return Err(refuse("the path is not absolute"));
+    }
+    let resolve = tokio::fs::canonicalize;
+    if let (Ok(source), Ok(data)) = (resolve(&*body.path).await, resolve(server.dir.path()).await)
+        && data.starts_with(source)
+    {
+        return Err(refuse("the data folder, with this node's key, is inside it"));
+    }
+    let mut request = library::Share::new(body.path);
+    (request.id, request.version, request.force) = (body.id, body.version, body.force);
+    let shared = server.library.share(request).await?;
+    Ok(Json(api::Shared { offer: shared.offer, skipped: shared.skipped }))
+}
+
+pub(super) async fn ls(server: App) -> Json<Vec<Listing>> {
+    Json(server.library.list())
+}
+
+pub(super) async fn get(server: App, Json(body): Json<api::Get>) -> Answer<Fetched> {
+    let mut request = library::Get::new(body.id);
+    (request.manifest, request.force) = (body.manifest, body.force);
+    request.wait = body.wait.map_or(request.wait, Duration::from_secs);
+    Ok(Json(server.library.get(request).await?))
+}

@@ -1,0 +1,142 @@
+//! `up`: runs a node and its control API until it is told to stop.
+
+mod cluster;
+mod config_file;
+mod memory;
+mod settings;
+
+use std::{
+    fs,
+    io::{self, IsTerminal},
+    sync::Arc,
+    time::Duration,
+};
+
+use anyhow::{Context, Result, anyhow};
+use dunlin::{
+    Config, Node, StartError,
+    identity::{ClusterSecret, NodeKey, Passphrase},
+};
+use tokio::{net::TcpListener, runtime::Runtime};
+use tokio_util::sync::CancellationToken;
+use tracing_subscriber::EnvFilter;
+
+use self::{cluster::Cluster, memory::Memory, settings::Given};
+use crate::{args::Up, data_dir::DataDir, output, server::Server};
+
+/// How long work on the disk may go on after the node has stopped. A commit that is cut short here
+/// rolls forward at the next start.
+const EXIT_WAIT: Duration = Duration::from_millis(100);
+
+pub(crate) fn run(dir: &DataDir, args: Up, json: bool) -> Result<()> {
+    start_logging();
+    let runtime = Runtime::new().context("cannot start the runtime")?;
+    let result = runtime.block_on(serve(dir, args, json));
+    runtime.shutdown_timeout(EXIT_WAIT);
+    result
+}
+
+async fn serve(dir: &DataDir, args: Up, json: bool) -> Result<()> {
+    let signal = signal().context("cannot listen for signals")?;
+    let given = Given::read(dir, args)?;
+    let cluster = Cluster::resolve(&given.entrances)?;
+    dir.claim()?;
+    let mut memory = Memory::load(dir)?;
+    let key = NodeKey::load_or_create(&dir.file("key.json"))?;
+    let secret = memory.enter(cluster.secret, !cluster.contacts.is_empty())?;
+    let library_is_chosen_now = given.settings.library.is_some();
+    memory.adopt(given);
+
+    let mut config = memory.node_config();
+    let library_dir = memory.settings().library.clone().unwrap_or_else(|| dir.file("library"));
+    // A folder that is only remembered may be on a disk that is unplugged.
+    if library_is_chosen_now || memory.settings().library.is_none() {
+        fs::create_dir_all(&library_dir)
+            .with_context(|| format!("cannot use {} as the library", library_dir.display()))?;
+    }
+    config.library_dir = Some(library_dir);
+    let (network, control) = (config.network, memory.settings().control_addr());
+    let listener = TcpListener::bind(control).await.with_context(|| {
+        format!("cannot listen on {control} for commands; give another address with --control")
+    })?;
+    let node = spawn(&key, secret, config, memory.last_port()).await?;
+
+    let remembered = memory.started(&node, &cluster.contacts)?;
+    node.membership().join(cluster.contacts);
+    node.membership().rejoin(remembered);
+    let server = Arc::new(Server {
+        library: node.library().context("the node has no library")?.clone(),
+        node: node.clone(),
+        network,
+        dir: dir.clone(),
+        addr: listener.local_addr()?,
+        token: dir.token_or_new()?,
+        stop: CancellationToken::new(),
+    });
+    tokio::spawn(server.clone().serve(listener));
+    dir.publish_control(server.url())?;
+    tracing::info!("node {} is up", node.id());
+    if json {
+        output::json(&server.status()).ok();
+    }
+
+    tokio::select! {
+        () = signal => {}
+        () = server.stop.cancelled() => {}
+        () = memory.follow(&node) => {}
+    }
+    dir.withdraw_control();
+    memory.note_peers(&node);
+    node.shutdown().await;
+    tracing::info!("stopped");
+    Ok(())
+}
+
+/// With no port set, it takes the last one again, where its peers expect it.
+async fn spawn(
+    key: &NodeKey,
+    secret: ClusterSecret,
+    config: Config,
+    last_port: u16,
+) -> Result<Node> {
+    if config.port == 0 && last_port != 0 {
+        let mut config = config.clone();
+        config.port = last_port;
+        match Node::spawn(key, secret.clone(), config).await {
+            Ok(node) => return Ok(node),
+            Err(StartError::Bind(error)) => tracing::warn!("{error}; taking another port"),
+            Err(_) => {}
+        }
+    }
+    Node::spawn(key, secret, config).await.map_err(|error| match error {
+        StartError::Bind(_) => anyhow!("{error}; give another with --port, or 0 for a free one"),
+        StartError::GuessableSecret => anyhow!("{error}; take one like {}", Passphrase::suggest()),
+        _ => error.into(),
+    })
+}
+
+fn start_logging() {
+    let filter = EnvFilter::try_from_env("DUNLIN_LOG").unwrap_or_else(|_| "dunlin=info".into());
+    let colour = io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none();
+    let logger = tracing_subscriber::fmt().with_env_filter(filter).with_writer(io::stderr);
+    logger.with_ansi(colour).with_target(false).log_internal_errors(false).init();
+}
+
+/// Listens from the call on, so that a signal during the start is not lost.
+#[cfg(unix)]
+fn signal() -> io::Result<impl Future<Output = ()>> {
+    use tokio::signal::unix::{SignalKind, signal};
+    let (mut interrupt, mut terminate) =
+        (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
+    Ok(async move {
+        tokio::select! {
+            _ = interrupt.recv() => {}
+            _ = terminate.recv() => {}
+        }
+    })
+}
+
+#[cfg(not(unix))]
+fn signal() -> io::Result<impl Future<Output = ()>> {
+    Ok(async { _ = tokio::signal::ctrl_c().await })
+}

@@ -1,0 +1,87 @@
+//! Which cluster to enter, and through whom.
+
+use std::{fs, net::ToSocketAddrs, path::PathBuf};
+
+use anyhow::{Context, Result, ensure};
+use dunlin::{
+    identity::{ClusterSecret, Passphrase, PeerId, text},
+    transport::{Invite, PeerAddr},
+};
+
+use crate::Usage;
+
+/// What one source of settings says about the cluster, unparsed.
+#[derive(Default)]
+pub(super) struct Entrance {
+    /// Names the source in messages.
+    pub(super) origin: String,
+    pub(super) tickets: Vec<String>,
+    pub(super) peers: Vec<String>,
+    pub(super) secret_file: Option<PathBuf>,
+    pub(super) passphrase: Option<String>,
+}
+
+#[derive(Default)]
+pub(super) struct Cluster {
+    pub(super) secret: Option<ClusterSecret>,
+    pub(super) contacts: Vec<PeerAddr>,
+}
+
+impl Cluster {
+    /// The first entrance that has a secret decides. Those for another cluster are passed over.
+    pub(super) fn resolve(entrances: &[Entrance]) -> Result<Self> {
+        let mut cluster = Self::default();
+        for entrance in entrances {
+            let Self { secret, contacts } = entrance.resolve()?;
+            if secret.is_some() && cluster.secret.is_some() && secret != cluster.secret {
+                tracing::warn!("passing over {}, which names another cluster", entrance.origin);
+            } else {
+                cluster.secret = cluster.secret.or(secret);
+                cluster.contacts.extend(contacts);
+            }
+        }
+        Ok(cluster)
+    }
+}
+
+impl Entrance {
+    fn resolve(&self) -> Result<Cluster> {
+        let usage = |what: String| Usage(format!("in {}: {what}", self.origin));
+        let secret = self.passphrase()?.as_ref().map(ClusterSecret::from_passphrase);
+        let mut cluster = Cluster { secret, contacts: Vec::new() };
+        for ticket in &self.tickets {
+            let invite = ticket.parse::<Invite>().map_err(|error| usage(error.to_string()))?;
+            let secret = cluster.secret.get_or_insert_with(|| invite.secret().clone());
+            let clash = "the tickets and the passphrase are not all for the same cluster";
+            ensure!(secret == invite.secret(), usage(clash.into()));
+            cluster.contacts.extend_from_slice(invite.members());
+        }
+        for peer in &self.peers {
+            let (id, host) = split_peer(peer).map_err(|error| usage(error.into()))?;
+            let sockets = host.to_socket_addrs().with_context(|| format!("cannot find {host}"))?;
+            cluster.contacts.push(PeerAddr::new(id, sockets));
+        }
+        Ok(cluster)
+    }
+
+    fn passphrase(&self) -> Result<Option<Passphrase>> {
+        if let Some(path) = &self.secret_file {
+            let read = || anyhow::Ok(text::decode(&fs::read(path)?)?.parse()?);
+            let failed = || format!("cannot read the passphrase in {}", path.display());
+            return read().map(Some).with_context(failed);
+        }
+        let passphrase = self.passphrase.as_deref().map(str::parse).transpose();
+        Ok(passphrase.map_err(|error| Usage(format!("DUNLIN_SECRET: {error}")))?)
+    }
+}
+
+fn split_peer(text: &str) -> Result<(PeerId, &str), &'static str> {
+    const FORM: &str =
+        "a peer is ID@HOST:PORT, with the id and an address from its `dunlin status`";
+    let (id, host) = text.trim().split_once('@').ok_or(FORM)?;
+    host.rsplit_once(':').and_then(|(_, port)| port.parse::<u16>().ok()).ok_or(FORM)?;
+    Ok((
+        id.parse().or(Err("a peer that is not yet known needs its whole id of 64 hex digits"))?,
+        host,
+    ))
+}

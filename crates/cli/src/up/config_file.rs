@@ -1,0 +1,114 @@
+//! The TOML file, whose keys are the flags of `up`.
+
+use std::{
+    collections::BTreeMap,
+    fmt::Display,
+    fs,
+    path::{Path, PathBuf},
+};
+
+use anyhow::{Context, Result, anyhow};
+use dunlin::{
+    identity::{PeerName, Role, text},
+    membership::{Location, Tags},
+    transport::NetworkMode,
+};
+use serde::Deserialize;
+
+use super::{cluster::Entrance, settings::Settings};
+use crate::args;
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+struct File {
+    name: Option<PeerName>,
+    role: Option<Role>,
+    #[serde(alias = "tag")]
+    tags: Option<BTreeMap<String, String>>,
+    location: Option<String>,
+    join: Option<List>,
+    #[serde(alias = "peers")]
+    peer: Option<List>,
+    #[serde(alias = "secret-file")]
+    secret_file: Option<PathBuf>,
+    network: Option<NetworkMode>,
+    port: Option<u16>,
+    #[serde(alias = "no-mdns")]
+    no_mdns: Option<bool>,
+    library: Option<PathBuf>,
+    control: Option<String>,
+}
+
+#[derive(Deserialize)]
+#[serde(untagged, expecting = "expected a string, or a list of strings")]
+enum List {
+    One(String),
+    Many(Vec<String>),
+}
+
+pub(super) fn read(path: &Path) -> Result<(Settings, Entrance)> {
+    let read = || parse(&text::decode(&fs::read(path)?)?, path);
+    read().with_context(|| format!("cannot use the settings in {}", path.display()))
+}
+
+/// Relative paths start from the folder of `path`.
+fn parse(text: &str, path: &Path) -> Result<(Settings, Entrance)> {
+    // The parser's full message quotes the line, which may hold a ticket.
+    let file: File = toml::from_str(text).map_err(|error| {
+        let before = error.span().and_then(|span| text.get(..span.start)).unwrap_or_default();
+        anyhow!("line {}: {}", before.matches('\n').count() + 1, error.message())
+    })?;
+    let beside = |relative: PathBuf| path.parent().unwrap_or(path).join(relative);
+    let settings = Settings {
+        name: file.name,
+        role: file.role,
+        tags: field("tags", file.tags.map(Tags::try_from))?,
+        location: field("location", file.location.map(|text| text.parse::<Location>()))?,
+        network: file.network,
+        port: file.port,
+        no_mdns: file.no_mdns,
+        library: file.library.map(beside),
+        control: field("control", file.control.as_deref().map(args::control))?,
+    };
+    let entrance = Entrance {
+        origin: path.display().to_string(),
+        tickets: list(file.join),
+        peers: list(file.peer),
+        secret_file: file.secret_file.map(beside),
+        passphrase: None,
+    };
+    Ok((settings, entrance))
+}
+
+fn field<T>(key: &str, parsed: Option<Result<T, impl Display>>) -> Result<Option<T>> {
+    parsed.transpose().map_err(|error| anyhow!("{key}: {error}"))
+}
+
+fn list(list: Option<List>) -> Vec<String> {
+    match list {
+        None => Vec::new(),
+        Some(List::One(one)) => vec![one],
+        Some(List::Many(many)) => many,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn paths_start_from_the_file_and_keys_take_either_spelling() {
+        let text = "library = 'games'\r\nsecret-file = 's'\r\nno_mdns = true\r\njoin = 't'\r\n";
+        let (settings, entrance) = parse(text, Path::new("/etc/d/config.toml")).unwrap();
+        assert_eq!(settings.library.unwrap(), Path::new("/etc/d/games"));
+        assert_eq!(entrance.secret_file.unwrap(), Path::new("/etc/d/s"));
+        assert_eq!((settings.no_mdns, entrance.tickets), (Some(true), vec!["t".to_owned()]));
+    }
+
+    #[test]
+    fn an_error_names_the_line_and_does_not_quote_it() {
+        let error = parse("port = 1\njion = 'secret'", Path::new("c")).err().unwrap().to_string();
+        assert!(error.starts_with("line 2: unknown field `jion`"), "{error}");
+        assert!(!error.contains("'secret'"));
+    }
+}

@@ -1,0 +1,115 @@
+//! A node's settings, and which of their sources wins.
+
+use std::{
+    collections::BTreeMap,
+    env,
+    net::{Ipv4Addr, SocketAddr},
+    path::{self, PathBuf},
+};
+
+use anyhow::Result;
+use dunlin::{
+    identity::{PeerName, Role},
+    membership::{Location, Tags},
+    transport::NetworkMode,
+};
+use serde::{Deserialize, Serialize};
+
+use super::{cluster::Entrance, config_file};
+use crate::{Usage, args::Up, data_dir::DataDir};
+
+/// What one source sets.
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+pub(super) struct Settings {
+    pub(super) name: Option<PeerName>,
+    pub(super) role: Option<Role>,
+    pub(super) tags: Option<Tags>,
+    pub(super) location: Option<Location>,
+    pub(super) network: Option<NetworkMode>,
+    pub(super) port: Option<u16>,
+    pub(super) no_mdns: Option<bool>,
+    pub(super) library: Option<PathBuf>,
+    pub(super) control: Option<SocketAddr>,
+}
+
+impl Settings {
+    pub(super) fn or(self, weaker: Self) -> Self {
+        Self {
+            name: self.name.or(weaker.name),
+            role: self.role.or(weaker.role),
+            tags: self.tags.or(weaker.tags),
+            location: self.location.or(weaker.location),
+            network: self.network.or(weaker.network),
+            port: self.port.or(weaker.port),
+            no_mdns: self.no_mdns.or(weaker.no_mdns),
+            library: self.library.or(weaker.library),
+            control: self.control.or(weaker.control),
+        }
+    }
+
+    pub(super) fn control_addr(&self) -> SocketAddr {
+        self.control.unwrap_or((Ipv4Addr::LOCALHOST, 0).into())
+    }
+}
+
+/// What the flags, the environment and the file say.
+pub(super) struct Given {
+    pub(super) settings: Settings,
+    /// The network mode in the data folder's own file, whether or not a flag beat it.
+    pub(super) standing_network: Option<NetworkMode>,
+    /// Whether the network mode was asked for with this very command.
+    pub(super) network_is_explicit: bool,
+    /// The strongest first.
+    pub(super) entrances: [Entrance; 3],
+}
+
+impl Given {
+    pub(super) fn read(dir: &DataDir, args: Up) -> Result<Self> {
+        let tags = (!args.tag.is_empty()).then(|| Tags::try_from(BTreeMap::from_iter(args.tag)));
+        let flags = Settings {
+            name: args.name,
+            role: args.role,
+            tags: tags.transpose().map_err(|error| Usage(format!("--tag: {error}")))?,
+            location: args.location,
+            network: args.network,
+            port: args.port,
+            no_mdns: args.no_mdns.then_some(true),
+            library: args.library.map(path::absolute).transpose()?,
+            control: args.control,
+        };
+        if let Some(library) = flags.library.as_ref().filter(|path| path.to_str().is_none()) {
+            return Err(Usage(format!("--library: {} is not Unicode", library.display())).into());
+        }
+        let by_flag = Entrance {
+            origin: "the command line".into(),
+            tickets: args.join,
+            peers: args.peer,
+            secret_file: args.secret_file,
+            passphrase: None,
+        };
+        let by_environment = Entrance {
+            origin: "the environment".into(),
+            tickets: Vec::from_iter(variable("DUNLIN_JOIN")?.filter(|text| !text.is_empty())),
+            passphrase: variable("DUNLIN_SECRET")?,
+            ..Entrance::default()
+        };
+
+        let standing = dir.file("config.toml");
+        let (file, by_file) = match &args.config {
+            Some(path) => config_file::read(&path::absolute(path)?)?,
+            None if standing.exists() => config_file::read(&standing)?,
+            None => Default::default(),
+        };
+        Ok(Self {
+            standing_network: file.network.filter(|_| args.config.is_none()),
+            network_is_explicit: flags.network.is_some() || args.config.is_some(),
+            settings: flags.or(file),
+            entrances: [by_flag, by_environment, by_file],
+        })
+    }
+}
+
+fn variable(name: &str) -> Result<Option<String>> {
+    let value = env::var_os(name).map(|value| value.into_string());
+    Ok(value.transpose().map_err(|_| Usage(format!("{name} is not UTF-8")))?)
+}

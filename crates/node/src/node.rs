@@ -1,0 +1,110 @@
+//! Starts and stops the layers.
+
+use std::time::Duration;
+
+use crate::{
+    Config,
+    discovery::Discovery,
+    identity::{ClusterSecret, NodeKey, PeerId},
+    library::Library,
+    membership::Membership,
+    pubsub::PubSub,
+    transport::{
+        self, ALPN, BindError, Invite, NetworkMode, ServiceTaken, Transport, iroh::protocol::Router,
+    },
+};
+
+/// How long the peers have to acknowledge that the connections are closed.
+const CLOSE_WAIT: Duration = Duration::from_millis(150);
+
+/// A node did not start.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum StartError {
+    /// It cannot listen.
+    #[error(transparent)]
+    Bind(#[from] BindError),
+    /// Two layers claim one service.
+    #[error(transparent)]
+    Service(#[from] ServiceTaken),
+    /// Strangers who chose the same passphrase would be one cluster with it.
+    #[error("the passphrase is too easy to guess for the internet mode")]
+    GuessableSecret,
+}
+
+/// A running node. Clones are cheap, and dropping the last stops it without a goodbye.
+#[derive(Debug, Clone)]
+pub struct Node {
+    discovery: Discovery,
+    library: Option<Library>,
+    router: Router,
+}
+
+impl Node {
+    /// Starts as a cluster of one. To meet others, [`join`](Membership::join) them or invite them.
+    pub async fn spawn(
+        key: &NodeKey,
+        secret: ClusterSecret,
+        config: Config,
+    ) -> Result<Self, StartError> {
+        if config.network >= NetworkMode::Internet && secret.is_guessable() {
+            return Err(StartError::GuessableSecret);
+        }
+        let endpoint = transport::bind(key, config.network, config.port).await?;
+        let transport = Transport::new(endpoint.clone(), secret, config.transport);
+        let membership = Membership::spawn(&transport, config.profile, config.membership)?;
+        let pubsub = PubSub::spawn(&membership, config.pubsub)?;
+        let discovery = Discovery::spawn(&pubsub, config.discovery);
+        let library = config.library_dir.map(|dir| Library::spawn(&discovery, dir, config.library));
+        let library = library.transpose()?;
+        // Last, so that the first peer finds every service running.
+        let router = Router::builder(endpoint).accept(ALPN, transport).spawn();
+        Ok(Self { discovery, library, router })
+    }
+
+    /// Its id.
+    pub fn id(&self) -> PeerId {
+        self.transport().id()
+    }
+
+    /// A ticket with the secret, and the addresses of this node and some of its neighbours.
+    pub fn invite(&self) -> Invite {
+        let members = [self.transport().addr()].into_iter().chain(self.membership().neighbors());
+        Invite::new(self.transport().secret().clone(), members)
+    }
+
+    /// Its connections.
+    pub fn transport(&self) -> &Transport {
+        self.membership().transport()
+    }
+
+    /// Its neighbours and the member list.
+    pub fn membership(&self) -> &Membership {
+        self.pubsub().membership()
+    }
+
+    /// Its broadcast.
+    pub fn pubsub(&self) -> &PubSub {
+        self.discovery.pubsub()
+    }
+
+    /// Its announcer and directory.
+    pub fn discovery(&self) -> &Discovery {
+        &self.discovery
+    }
+
+    /// Its library, if it was given a [folder](Config::library_dir).
+    pub fn library(&self) -> Option<&Library> {
+        self.library.as_ref()
+    }
+
+    /// Sends what is queued, says goodbye and stops, for every clone. It takes 650 ms at most,
+    /// whatever the peers do.
+    pub async fn shutdown(&self) {
+        self.library.iter().for_each(Library::shutdown);
+        self.discovery.shutdown();
+        self.pubsub().shutdown().await;
+        self.membership().leave().await;
+        tokio::time::timeout(CLOSE_WAIT, self.router.shutdown()).await.ok();
+    }
+}
