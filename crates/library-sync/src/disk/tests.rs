@@ -45,7 +45,10 @@ fn the_hash_covers_content_and_leaves_out_reserved_names_and_litter() {
     assert_eq!(hash("b", &littered), plain);
     assert_ne!(hash("c", &[("version.ini", "1"), ("src/local/x", "abd")]), plain);
     // Members of different releases must agree on it.
-    assert_eq!(plain.to_string(), "b1040a8200bea07b41504d43a57fa486cc3a9dbf7ac7cbda0557ce1feb07c652");
+    assert_eq!(
+        plain.to_string(),
+        "b1040a8200bea07b41504d43a57fa486cc3a9dbf7ac7cbda0557ce1feb07c652"
+    );
 }
 
 #[cfg(target_os = "linux")]

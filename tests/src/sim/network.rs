@@ -1,0 +1,169 @@
+//! The network as the transport presents it: a message arrives in order, or its connection is lost.
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    ops::RangeInclusive,
+    time::{Duration, Instant},
+};
+
+use dunlin::identity::PeerId;
+use rand::{RngExt, SeedableRng, rngs::Xoshiro256PlusPlus};
+
+use super::node::Message;
+
+/// QUIC's handshake and the proof of the secret.
+const DIAL_TRIPS: u32 = 4;
+
+/// What the network is like.
+#[derive(Debug, Clone)]
+pub struct Conditions {
+    /// The one-way delay. Each connection draws its own.
+    pub latency: RangeInclusive<Duration>,
+    /// The chance that a packet is lost. It is then sent again, and holds up those behind it.
+    pub loss: f64,
+    /// How long it takes to notice that a connection is broken, or that a dial has failed.
+    pub idle_timeout: Duration,
+}
+
+impl Default for Conditions {
+    fn default() -> Self {
+        let latency = Duration::from_millis(5)..=Duration::from_millis(40);
+        Self { latency, loss: 0.0, idle_timeout: Duration::from_secs(10) }
+    }
+}
+
+pub(super) type ConnectionId = u64;
+
+pub(super) struct Packet {
+    pub(super) connection: ConnectionId,
+    pub(super) from: usize,
+    pub(super) to: usize,
+    pub(super) author: PeerId,
+    pub(super) message: Message,
+}
+
+pub(super) struct Route {
+    pub(super) connection: ConnectionId,
+    pub(super) arrival: Instant,
+    /// The connection is new, and the other end cannot be reached.
+    pub(super) failed_dial: bool,
+    /// The connection that the other end still had to an earlier run of the sender.
+    pub(super) replaces: Option<ConnectionId>,
+}
+
+struct Connection {
+    /// Each end that knows of it, with its run and the other end.
+    ends: Vec<(usize, u64, usize)>,
+    intact: bool,
+    latency: Duration,
+    established: Instant,
+    /// By sender and service, since each is a stream of its own.
+    last_arrivals: BTreeMap<(usize, u8), Instant>,
+}
+
+pub(super) struct Network {
+    pub(super) conditions: Conditions,
+    rng: Xoshiro256PlusPlus,
+    /// The nodes that are running, each with a number that is new at every start.
+    runs: BTreeMap<usize, u64>,
+    cut_off: BTreeSet<usize>,
+    connections: BTreeMap<ConnectionId, Connection>,
+    /// What a node uses to reach a peer.
+    routes: BTreeMap<(usize, usize), ConnectionId>,
+    counter: u64,
+}
+
+impl Network {
+    pub(super) fn new(conditions: Conditions, seed: u64) -> Self {
+        let (runs, cut_off, connections, routes) = Default::default();
+        let rng = SeedableRng::seed_from_u64(!seed);
+        Self { conditions, rng, runs, cut_off, connections, routes, counter: 0 }
+    }
+
+    pub(super) fn start(&mut self, node: usize) {
+        self.counter += 1;
+        self.runs.insert(node, self.counter);
+    }
+
+    /// Returns the connections that this breaks.
+    pub(super) fn crash(&mut self, node: usize) -> Vec<ConnectionId> {
+        self.runs.remove(&node);
+        self.routes.retain(|(owner, _), _| *owner != node);
+        self.break_where(|a, b| a == node || b == node)
+    }
+
+    /// Returns the connections that this breaks.
+    pub(super) fn partition(&mut self, side: BTreeSet<usize>) -> Vec<ConnectionId> {
+        let broken = self.break_where(|a, b| side.contains(&a) != side.contains(&b));
+        self.cut_off = side;
+        broken
+    }
+
+    pub(super) fn is_intact(&self, id: ConnectionId) -> bool {
+        self.connections.get(&id).is_some_and(|connection| connection.intact)
+    }
+
+    /// Dials if need be, and works out when a message arrives.
+    pub(super) fn route(&mut self, from: usize, to: usize, service: u8, now: Instant) -> Route {
+        let (mut failed_dial, mut replaces) = (false, None);
+        let id = self.routes.get(&(from, to)).copied().unwrap_or_else(|| {
+            let id = self.dial(from, to, now);
+            failed_dial = !self.is_intact(id);
+            if !failed_dial {
+                replaces = self.routes.insert((to, from), id);
+            }
+            id
+        });
+        let connection = self.connections.get_mut(&id).expect("a route has its connection");
+        let mut arrival = now.max(connection.established) + connection.latency;
+        let mut retransmit_after = 3 * connection.latency;
+        while self.rng.random_bool(self.conditions.loss) {
+            arrival += retransmit_after;
+            retransmit_after *= 2;
+        }
+        let last = connection.last_arrivals.entry((from, service)).or_insert(arrival);
+        *last = arrival.max(*last);
+        Route { connection: id, arrival: *last, failed_dial, replaces }
+    }
+
+    /// Forgets a connection, and returns who is to be told that they lost whom.
+    pub(super) fn close(&mut self, id: ConnectionId) -> Vec<(usize, usize)> {
+        let ends = self.connections.remove(&id).map(|closed| closed.ends).unwrap_or_default();
+        let living = ends.into_iter().filter(|(node, run, _)| self.runs.get(node) == Some(run));
+        let told: Vec<_> = living.map(|(node, _, peer)| (node, peer)).collect();
+        for pair in &told {
+            if self.routes.get(pair) == Some(&id) {
+                self.routes.remove(pair);
+            }
+        }
+        told
+    }
+
+    fn dial(&mut self, from: usize, to: usize, now: Instant) -> ConnectionId {
+        let same_side = self.cut_off.contains(&from) == self.cut_off.contains(&to);
+        let answered = self.runs.get(&to).filter(|_| same_side).map(|run| (to, *run, from));
+        let latency = self.rng.random_range(self.conditions.latency.clone());
+        let connection = Connection {
+            ends: [(from, self.runs[&from], to)].into_iter().chain(answered).collect(),
+            intact: answered.is_some(),
+            latency,
+            established: now + DIAL_TRIPS * latency,
+            last_arrivals: BTreeMap::new(),
+        };
+        self.counter += 1;
+        self.connections.insert(self.counter, connection);
+        self.routes.insert((from, to), self.counter);
+        self.counter
+    }
+
+    fn break_where(&mut self, is_cut: impl Fn(usize, usize) -> bool) -> Vec<ConnectionId> {
+        let cut = self.connections.iter_mut().filter(|(_, connection)| {
+            connection.intact && connection.ends.iter().any(|(a, _, b)| is_cut(*a, *b))
+        });
+        cut.map(|(id, connection)| {
+            connection.intact = false;
+            *id
+        })
+        .collect()
+    }
+}

@@ -1,0 +1,161 @@
+//! One simulated node: the real state machines, with the simulator as their driver.
+
+use std::{
+    net::{Ipv4Addr, SocketAddr},
+    time::Instant,
+};
+
+use dunlin::{
+    identity::{ClusterSecret, NodeKey, PeerId},
+    membership::{self, proto::Local},
+    pubsub::{self, proto::Author},
+    transport::PeerAddr,
+};
+
+#[derive(serde::Serialize)]
+pub(super) enum Message {
+    Membership(membership::proto::Message),
+    PubSub(pubsub::proto::Message),
+}
+
+impl Message {
+    pub(super) fn service(&self) -> u8 {
+        matches!(self, Self::PubSub(_)).into()
+    }
+
+    pub(super) fn has_payload(&self) -> bool {
+        matches!(self, Self::PubSub(message) if message.has_payload())
+    }
+}
+
+pub(super) enum Action {
+    Send(PeerId, Message),
+    WakeAt(Instant),
+}
+
+/// A running node.
+#[derive(Debug)]
+pub struct Node {
+    /// Its overlay and member list.
+    pub membership: membership::proto::Protocol,
+    /// What a subscriber has been given since the node started.
+    pub received: Vec<pubsub::Event>,
+    pubsub: pubsub::proto::Protocol,
+    addr: PeerAddr,
+    started: Instant,
+    alarm: Option<Instant>,
+}
+
+pub(super) fn key(number: usize) -> NodeKey {
+    NodeKey::from_bytes(blake3::hash(&(number as u64).to_le_bytes()).as_bytes())
+}
+
+impl Node {
+    pub(super) fn new(
+        number: usize,
+        epoch: u64,
+        config: membership::Config,
+        seed: u64,
+        now: Instant,
+    ) -> Self {
+        let (key, cluster) = (key(number), ClusterSecret::from_bytes([0; 32]).scope());
+        let socket = SocketAddr::from((Ipv4Addr::from_bits(0x0A00_0000 + number as u32), 1));
+        let addr = PeerAddr::new(key.id(), [socket]);
+        let mut local = Local::new(key.clone(), cluster.clone(), addr.clone());
+        local.incarnation = epoch;
+        let author = Author::new(key, cluster, epoch);
+        Self {
+            membership: membership::proto::Protocol::new(local, config, seed, now),
+            received: Vec::new(),
+            pubsub: pubsub::proto::Protocol::new(author, pubsub::Config::default(), now),
+            addr,
+            started: now,
+            alarm: None,
+        }
+    }
+
+    /// Its id and its socket.
+    pub fn addr(&self) -> &PeerAddr {
+        &self.addr
+    }
+
+    /// The messages received as text, and a gap of `n` as `-n`.
+    pub fn texts(&self) -> Vec<String> {
+        let text = |event: &pubsub::Event| match event {
+            pubsub::Event::Message(message) => String::from_utf8_lossy(&message.payload).into(),
+            pubsub::Event::Gap(gap) => format!("-{}", gap.missing),
+            other => format!("{other:?}"),
+        };
+        self.received.iter().map(text).collect()
+    }
+
+    pub(super) fn join(&mut self, contact: &PeerAddr, now: Instant) {
+        self.membership.handle_join(contact.clone(), now);
+    }
+
+    pub(super) fn publish(&mut self, text: &str, now: Instant) {
+        let message = ("sim".parse().expect("it is a topic"), bytes::Bytes::from(text.to_owned()));
+        self.pubsub.handle_publish(vec![message], now).expect("the text is short");
+    }
+
+    pub(super) fn receive(&mut self, from: PeerId, message: Message, now: Instant) {
+        match message {
+            Message::Membership(message) => self.membership.handle_message(from, message, now),
+            Message::PubSub(message) => self.pubsub.handle_message(from, message, now),
+        }
+    }
+
+    pub(super) fn lose(&mut self, peer: PeerId, now: Instant) {
+        self.membership.handle_lost(peer, now);
+    }
+
+    pub(super) fn wake(&mut self, now: Instant) {
+        if self.alarm.take_if(|alarm| *alarm <= now).is_some() {
+            self.membership.handle_timeout(now);
+            self.pubsub.handle_timeout(now);
+        }
+    }
+
+    /// Drains both machines.
+    ///
+    /// # Panics
+    ///
+    /// If one refuses a peer, since every simulated node is correct.
+    pub(super) fn poll(&mut self, now: Instant) -> Vec<Action> {
+        let mut actions = Vec::new();
+        while let Some(output) = self.membership.poll_output() {
+            use membership::{Event, proto::Output};
+            match output {
+                Output::Send(to, message) => {
+                    actions.push(Action::Send(to.id(), Message::Membership(message)));
+                }
+                Output::Event(Event::NeighborUp(peer)) => self.pubsub.handle_neighbor_up(peer),
+                Output::Event(Event::NeighborDown(peer, _)) => {
+                    self.pubsub.handle_neighbor_down(peer)
+                }
+                Output::Event(_) => {}
+                other => panic!("unexpected: {other:?}"),
+            }
+        }
+        while let Some(output) = self.pubsub.poll_output(now) {
+            use pubsub::proto::Output;
+            match output {
+                Output::Send(to, message) => {
+                    actions.push(Action::Send(to.id(), Message::PubSub(message)));
+                }
+                Output::Event(event, published) => {
+                    self.received.extend((self.started <= published).then_some(event));
+                }
+                other => panic!("unexpected: {other:?}"),
+            }
+        }
+        let deadlines = [self.membership.poll_timeout(), self.pubsub.poll_timeout()];
+        if let Some(deadline) = deadlines.into_iter().flatten().min()
+            && self.alarm.is_none_or(|alarm| deadline < alarm)
+        {
+            self.alarm = Some(deadline);
+            actions.push(Action::WakeAt(deadline));
+        }
+        actions
+    }
+}

@@ -1,0 +1,43 @@
+//! Real `dunlin` processes, over real QUIC on loopback, with real files.
+#![cfg(unix)]
+
+mod control;
+mod lifecycle;
+mod messages;
+#[cfg(target_os = "linux")]
+mod netns;
+mod refusals;
+mod rogue;
+mod settings;
+mod transfers;
+mod updates;
+
+use dunlin_tests::process::Machine;
+
+const DUNLIN: &str = env!("CARGO_BIN_EXE_dunlin-under-test");
+
+fn machine() -> Machine {
+    Machine::new(DUNLIN).unwrap()
+}
+
+fn cluster<const N: usize>() -> [Machine; N] {
+    Machine::cluster(DUNLIN, &["a", "b", "c", "d"][..N]).unwrap().try_into().unwrap()
+}
+
+#[track_caller]
+fn assert_says(text: &str, wanted: &str) {
+    assert!(text.contains(wanted), "no {wanted:?} in {text:?}");
+}
+
+/// A path as an argument.
+fn arg(path: &std::path::Path) -> &str {
+    path.to_str().unwrap()
+}
+
+#[test]
+fn the_demo_copies_this_package() {
+    let mut demo = std::process::Command::new(env!("CARGO_BIN_EXE_demo"));
+    demo.args([DUNLIN, env!("CARGO_MANIFEST_DIR")]);
+    let output = dunlin_tests::process::Running::spawn(demo, &[]).unwrap().finish().unwrap();
+    assert_says(&output.ok().unwrap(), "both copies are identical");
+}
