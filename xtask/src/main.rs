@@ -1,2 +1,34 @@
-//! x
-fn main() {}
+//! The project's own tasks, run as `cargo xtask TASK`.
+
+mod cargo;
+mod demo;
+mod layers;
+mod lint;
+mod test;
+
+use std::{env, process::ExitCode};
+
+const USAGE: &str = "usage: cargo xtask TASK
+
+  test [FILTER]  run the tests, and list those that this machine cannot run
+  lint           check format, clippy, docs, layers and dependencies
+  layers         check that each crate depends only on the one below it
+  demo [FOLDER]  have three nodes join, pass a message and copy a folder";
+
+fn main() -> ExitCode {
+    let args = Vec::from_iter(env::args_os().skip(1));
+    let result = match (args.first().and_then(|task| task.to_str()), args.get(1..)) {
+        (Some("test"), Some(filter @ ([] | [_]))) => test::run(filter.first()),
+        (Some("lint"), Some([])) => lint::run(),
+        (Some("layers"), Some([])) => layers::run(),
+        (Some("demo"), Some(folder @ ([] | [_]))) => demo::run(folder.first()),
+        _ => {
+            eprintln!("{USAGE}");
+            return ExitCode::from(2);
+        }
+    };
+    result.map(|()| ExitCode::SUCCESS).unwrap_or_else(|error| {
+        eprintln!("error: {error:#}");
+        ExitCode::FAILURE
+    })
+}

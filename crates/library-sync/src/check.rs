@@ -4,10 +4,11 @@ use std::{collections::BTreeSet, sync::Arc, time::Duration};
 
 use tokio::{
     sync::mpsc,
+    task::spawn_blocking,
     time::{Instant, sleep, timeout_at},
 };
 
-use crate::{Error, ItemId, disk::blocking, error::Result, library::State, names::SENTINEL};
+use crate::{Error, ItemId, library::State, names::SENTINEL};
 
 /// The pause after a reported change, which bounds the hashing that a restless file can cause.
 const STALE_PAUSE: Duration = Duration::from_secs(1);
@@ -15,12 +16,12 @@ const STALE_PAUSE: Duration = Duration::from_secs(1);
 pub(crate) async fn run(state: Arc<State>, mut stale: mpsc::Receiver<ItemId>) {
     loop {
         let all = state.clone();
-        blocking(move || Ok(list(&all).iter().for_each(|id| check(&all, id)))).await.ok();
+        spawn_blocking(move || list(&all).iter().for_each(|id| check(&all, id))).await.ok();
 
         let next = Instant::now() + state.config.check_interval;
         while let Ok(Some(id)) = timeout_at(next, stale.recv()).await {
             let state = state.clone();
-            blocking(move || Ok(check(&state, &id))).await.ok();
+            spawn_blocking(move || check(&state, &id)).await.ok();
             sleep(STALE_PAUSE).await;
         }
     }
@@ -29,21 +30,16 @@ pub(crate) async fn run(state: Arc<State>, mut stale: mpsc::Receiver<ItemId>) {
 /// The ids that are on the disk or in the index.
 fn list(state: &State) -> BTreeSet<ItemId> {
     let mut ids: BTreeSet<_> = state.index.items.borrow().keys().cloned().collect();
-    let on_disk = || -> Result<()> {
-        let library = state.index.folder()?;
-        for name in library.names()? {
-            let (id, path) =
-                (name.to_str().and_then(|id| id.parse().ok()), library.path().join(name));
-            if id.is_some() && !path.is_symlink() {
-                ids.extend(id);
-            } else if path.join(SENTINEL).is_file() {
-                tracing::warn!("{path:?} is not offered: it is a link, or its name is no id");
-            }
+    let library = state.index.folder().and_then(|library| library.names());
+    let names = library.inspect_err(|error| tracing::warn!("the library is unavailable: {error}"));
+    for name in names.unwrap_or_default() {
+        let id = name.to_str().and_then(|id| id.parse().ok());
+        let path = state.index.root.join(name);
+        if id.is_some() && !path.is_symlink() {
+            ids.extend(id);
+        } else if path.join(SENTINEL).is_file() {
+            tracing::warn!("{path:?} is not offered: it is a link, or its name is no id");
         }
-        Ok(())
-    };
-    if let Err(error) = { on_disk }() {
-        tracing::warn!("the library is unavailable: {error}");
     }
     ids
 }

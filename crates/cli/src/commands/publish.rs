@@ -87,7 +87,7 @@ mod tests {
 
     fn sent(input: &[u8]) -> (Vec<u8>, Result<usize>) {
         let mut sent = Vec::new();
-        let count = each_line(input, |lines| Ok(sent.extend_from_slice(lines)));
+        let count = each_line(input, |lines| Ok(io::Write::write_all(&mut sent, lines)?));
         (sent, count)
     }
 

@@ -15,6 +15,7 @@ use dunlin::{
 };
 use futures_util::stream;
 use serde::Deserialize;
+use tokio::fs::canonicalize;
 
 use super::{Server, failure::Refusal};
 use crate::api;
@@ -100,8 +101,8 @@ pub(super) async fn share(server: App, Json(body): Json<api::Share>) -> Answer<a
     if body.path.is_relative() {
         return Err(refuse("the path is not absolute"));
     }
-    let resolve = tokio::fs::canonicalize;
-    if let (Ok(source), Ok(data)) = (resolve(&*body.path).await, resolve(server.dir.path()).await)
+    if let (Ok(source), Ok(data)) =
+        (canonicalize(&body.path).await, canonicalize(server.dir.path()).await)
         && data.starts_with(source)
     {
         return Err(refuse("the data folder, with this node's key, is inside it"));

@@ -1,0 +1,65 @@
+//! Runs every test that this machine can, and says how to enable the others.
+//!
+//! A test that needs more than the toolchain is marked `#[ignore = "needs …"]`, and has a name that
+//! one of [`NEEDS`] matches.
+
+use std::{
+    env,
+    ffi::OsString,
+    path::Path,
+    process::{self, Command},
+};
+
+use anyhow::{Result, ensure};
+
+use crate::cargo;
+
+struct Need {
+    /// A part of the names of the tests that have it.
+    tests: &'static str,
+    what: &'static str,
+    enable: &'static str,
+    is_met: fn() -> bool,
+}
+
+const NEEDS: [Need; 2] = [
+    Need {
+        tests: "netns::",
+        what: "network namespaces, which take Linux, iproute2 and root",
+        enable: "sudo apt-get install iproute2 && sudo -E env PATH=\"$PATH:/usr/sbin\" cargo xtask test",
+        is_met: has_namespaces,
+    },
+    Need {
+        tests: "docs_of_the_toolchain",
+        what: "the toolchain's documentation",
+        enable: "rustup component add rust-docs",
+        is_met: has_docs,
+    },
+];
+
+pub(crate) fn run(filter: Option<&OsString>) -> Result<()> {
+    let unmet = Vec::from_iter(NEEDS.iter().filter(|need| !(need.is_met)()));
+    let mut test = cargo::command("test --workspace --locked --no-fail-fast -- --include-ignored");
+    test.args(unmet.iter().flat_map(|need| ["--skip", need.tests])).args(filter);
+    let result = cargo::run(&mut test);
+    for Need { tests, what, enable, .. } in &unmet {
+        println!("skipped: the tests named *{tests}* need {what}\n  to enable them: {enable}");
+    }
+    result?;
+    let is_ci = env::var("CI").is_ok_and(|value| !matches!(&*value, "" | "0" | "false"));
+    ensure!(unmet.is_empty() || !is_ci, "in CI, a skipped test is a failure");
+    Ok(())
+}
+
+fn has_namespaces() -> bool {
+    let name = format!("dunlin-probe-{}", process::id());
+    let netns = |verb| cargo::succeeds(Command::new("ip").args(["netns", verb, &name]));
+    netns("add") && netns("delete")
+}
+
+fn has_docs() -> bool {
+    Command::new("rustc").args(["--print", "sysroot"]).output().is_ok_and(|output| {
+        let sysroot = String::from_utf8_lossy(&output.stdout);
+        Path::new(sysroot.trim()).join("share/doc/rust/html/std").is_dir()
+    })
+}
