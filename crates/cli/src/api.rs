@@ -69,6 +69,8 @@ pub(crate) struct Line {
     pub(crate) topic: Topic,
     pub(crate) from: PeerId,
     #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) epoch: Option<u64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) seq: Option<u64>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) text: Option<String>,
@@ -80,8 +82,15 @@ pub(crate) struct Line {
 
 impl Line {
     pub(crate) fn of(event: Event) -> Option<Self> {
-        let blank =
-            |topic, from| Self { topic, from, seq: None, text: None, base64: None, gap: None };
+        let blank = |topic, from| Self {
+            topic,
+            from,
+            epoch: None,
+            seq: None,
+            text: None,
+            base64: None,
+            gap: None,
+        };
         match event {
             Event::Gap(gap) => {
                 Some(Self { gap: Some(gap.missing), ..blank(gap.topic, gap.author) })
@@ -89,8 +98,8 @@ impl Line {
             Event::Message(message) => {
                 let text = str::from_utf8(&message.payload).ok().map(str::to_owned);
                 let base64 = text.is_none().then(|| BASE64.encode(&message.payload));
-                let seq = Some(message.seq);
-                Some(Self { seq, text, base64, ..blank(message.topic, message.author) })
+                let (epoch, seq) = (Some(message.epoch), Some(message.seq));
+                Some(Self { epoch, seq, text, base64, ..blank(message.topic, message.author) })
             }
             _ => None,
         }

@@ -122,7 +122,7 @@ pub(crate) struct Share {
     #[arg(long)]
     pub(crate) id: Option<ItemId>,
     /// The item's version [default: that in the folder's version.ini, or else today's date]
-    #[arg(long, value_name = "V")]
+    #[arg(long, value_name = "V", value_parser = str::parse::<Version>)]
     pub(crate) version: Option<Version>,
     /// Replace an item of that id even if it was made or edited inside the library
     #[arg(long)]

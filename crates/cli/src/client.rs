@@ -42,7 +42,7 @@ impl Client {
             if settled {
                 bail!(NoNode(path));
             }
-            bail!("the node on {path} has not finished starting; see its log");
+            bail!("the node on {path} is still starting, or its control.json is gone; see its log");
         };
         let config = Agent::config_builder().proxy(None).http_status_as_error(false);
         Ok(Self {
@@ -92,7 +92,12 @@ impl Client {
 }
 
 fn body(response: Result<Response<Body>, ureq::Error>) -> Result<Body> {
-    let response = response.context("the node has stopped, or does not answer")?;
+    let response = match response {
+        Err(ureq::Error::Timeout(_)) => {
+            bail!("the node did not answer within {PATIENCE:?}; it may be suspended")
+        }
+        response => response.context("the node has stopped")?,
+    };
     if response.status().is_success() {
         return Ok(response.into_body());
     }

@@ -8,7 +8,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 use dunlin::identity::{
     hex,
     store::{self, Stored},
@@ -94,15 +94,24 @@ impl DataDir {
     pub(crate) fn token(&self) -> Result<String> {
         let path = self.file(TOKEN);
         let read = || anyhow::Ok(text::decode(&fs::read(&path)?)?.trim().to_owned());
-        read().with_context(|| format!("cannot read {}", path.display()))
+        read().with_context(|| {
+            format!("cannot read {}; if it is gone, restart the node", path.display())
+        })
     }
 
     /// The token stays the same across restarts, so that scripts can keep it.
     pub(crate) fn token_or_new(&self) -> Result<String> {
-        if let Some(token) = self.token().ok().filter(|token| hex::decode(token).is_ok()) {
+        let (path, token) = (self.file(TOKEN), hex::encode(&rand::random()));
+        if path.exists() {
+            let token = self.token()?;
+            let is_sound = token.len() >= 16 && token.bytes().all(|byte| byte.is_ascii_graphic());
+            ensure!(
+                is_sound,
+                "{} holds no token of 16 or more characters; move it away",
+                path.display()
+            );
             return Ok(token);
         }
-        let (path, token) = (self.file(TOKEN), hex::encode(&rand::random()));
         store::replace(&path, token.as_bytes())
             .with_context(|| format!("cannot write {}", path.display()))?;
         Ok(token)

@@ -21,7 +21,7 @@ use tokio::{net::TcpListener, runtime::Runtime};
 use tokio_util::sync::CancellationToken;
 use tracing_subscriber::EnvFilter;
 
-use self::{cluster::Cluster, memory::Memory, settings::Given};
+use self::{memory::Memory, settings::Given};
 use crate::{args::Up, data_dir::DataDir, output, server::Server};
 
 /// How long work on the disk may go on after the node has stopped. A commit that is cut short here
@@ -38,12 +38,13 @@ pub(crate) fn run(dir: &DataDir, args: Up, json: bool) -> Result<()> {
 
 async fn serve(dir: &DataDir, args: Up, json: bool) -> Result<()> {
     let signal = signal().context("cannot listen for signals")?;
-    let given = Given::read(dir, args)?;
-    let cluster = Cluster::resolve(&given.entrances)?;
+    let mut given = Given::read(dir, args)?;
     dir.claim()?;
     let mut memory = Memory::load(dir)?;
+    memory.narrow(&given)?;
+    let token = dir.token_or_new()?;
     let key = NodeKey::load_or_create(&dir.file("key.json"))?;
-    let secret = memory.enter(cluster.secret, !cluster.contacts.is_empty())?;
+    let (secret, contacts) = memory.enter(&mut given)?;
     let library_is_chosen_now = given.settings.library.is_some();
     memory.adopt(given);
 
@@ -61,8 +62,8 @@ async fn serve(dir: &DataDir, args: Up, json: bool) -> Result<()> {
     })?;
     let node = spawn(&key, secret, config, memory.last_port()).await?;
 
-    let remembered = memory.started(&node, &cluster.contacts)?;
-    node.membership().join(cluster.contacts);
+    let remembered = memory.started(&node, &contacts)?;
+    node.membership().join(contacts);
     node.membership().rejoin(remembered);
     let server = Arc::new(Server {
         library: node.library().context("the node has no library")?.clone(),
@@ -70,7 +71,7 @@ async fn serve(dir: &DataDir, args: Up, json: bool) -> Result<()> {
         network,
         dir: dir.clone(),
         addr: listener.local_addr()?,
-        token: dir.token_or_new()?,
+        token,
         stop: CancellationToken::new(),
     });
     tokio::spawn(server.clone().serve(listener));

@@ -8,7 +8,7 @@ use std::{
 
 use bytes::Bytes;
 use tokio::{
-    sync::{Notify, broadcast},
+    sync::{Notify, broadcast, watch},
     time::sleep_until,
 };
 use tokio_util::task::AbortOnDropHandle;
@@ -117,21 +117,36 @@ impl Events {
     }
 }
 
+/// Only the latest announcement waits for room, and listening goes on meanwhile.
 async fn run(shared: Arc<Shared>, events: broadcast::Sender<Event>) {
     let topic: Topic = TOPIC.parse().expect("the constant is a topic");
+    let (unsent, mut latest) = watch::channel(Bytes::new());
+    let publish = async {
+        while latest.changed().await.is_ok() {
+            let announcement = latest.borrow_and_update().clone();
+            shared.pubsub.publish(&topic, announcement).await.ok();
+        }
+    };
+    tokio::join!(drive(&shared, &topic, events, unsent), publish);
+}
+
+async fn drive(
+    shared: &Shared,
+    topic: &Topic,
+    events: broadcast::Sender<Event>,
+    unsent: watch::Sender<Bytes>,
+) {
     let (pubsub, membership) = (&shared.pubsub, shared.pubsub.membership());
-    let (mut heard, mut neighbors) = (pubsub.subscribe(&topic), membership.events());
+    let (mut heard, mut neighbors) = (pubsub.subscribe(topic), membership.events());
     let mut addr = membership.transport().watch_addr();
     shared.announcer().handle_addr(membership.transport().addr(), Instant::now());
     let mut alone = membership.neighbors().is_empty();
-    // Only the latest announcement waits for room, and listening goes on meanwhile.
-    let mut unsent = None;
     loop {
         let deadline = {
             let mut announcer = shared.announcer();
             for output in iter::from_fn(|| announcer.poll_output()) {
                 match output {
-                    Output::Broadcast(bytes) => unsent = Some(bytes),
+                    Output::Broadcast(bytes) => drop(unsent.send_replace(bytes)),
                     Output::Event(event) => drop(events.send(event)),
                     Output::Warn(reason) => tracing::warn!("dropped an announcement: {reason}"),
                 }
@@ -146,9 +161,6 @@ async fn run(shared: Arc<Shared>, events: broadcast::Sender<Event>) {
                 Some(_) => {}
                 None => return,
             },
-            _ = pubsub.publish(&topic, unsent.clone().unwrap_or_default()), if unsent.is_some() => {
-                unsent = None;
-            }
             Some(event) = neighbors.next() => {
                 if alone && matches!(event, membership::Event::NeighborUp(_)) {
                     alone = false;

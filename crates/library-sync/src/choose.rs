@@ -13,9 +13,11 @@ pub(crate) enum Choice {
     Nothing,
 }
 
-/// The content that `wanted` names, or else the newest.
+/// The content that `wanted` names, or else the newest. A local copy that `is_edited` is no rival to
+/// an offer of its own version.
 pub(crate) fn choose(
     local: Option<Offer>,
+    is_edited: bool,
     mut remote: Vec<Offer>,
     wanted: Option<&HashPrefix>,
 ) -> Choice {
@@ -25,10 +27,10 @@ pub(crate) fn choose(
     } else {
         let newest = remote.iter().chain(&local).map(|offer| &offer.version);
         let newest = newest.max_by(|a, b| a.cmp_age(b)).cloned().unwrap_or_default();
-        remote.retain(|offer| offer.version.cmp_age(&newest) == Ordering::Equal);
-        // A local copy is no rival to an offer of its own version: it may be an edit of it.
-        if remote.is_empty() {
-            remote.extend(local.clone());
+        let is_newest = |offer: &Offer| offer.version.cmp_age(&newest) == Ordering::Equal;
+        remote.retain(is_newest);
+        if remote.is_empty() || !is_edited {
+            remote.extend(local.clone().filter(is_newest));
         }
     }
     remote.sort_by_key(|offer| offer.manifest_hash);
@@ -55,17 +57,32 @@ mod tests {
     fn the_newest_wins_here_or_elsewhere() {
         let (old, new) = (offer("1.9", 1), offer("1.10", 2));
         let remote = vec![old.clone(), new.clone(), new.clone()];
-        assert_eq!(choose(Some(old.clone()), remote.clone(), None), Choice::Fetch(new.clone()));
-        assert_eq!(choose(Some(new.clone()), remote, None), Choice::Keep(new.clone()));
-        assert_eq!(choose(Some(new.clone()), vec![old], None), Choice::Keep(new));
-        assert_eq!(choose(None, vec![], None), Choice::Nothing);
+        assert_eq!(
+            choose(Some(old.clone()), false, remote.clone(), None),
+            Choice::Fetch(new.clone())
+        );
+        assert_eq!(choose(Some(new.clone()), false, remote, None), Choice::Keep(new.clone()));
+        assert_eq!(choose(Some(new.clone()), false, vec![old], None), Choice::Keep(new));
+        assert_eq!(choose(None, false, vec![], None), Choice::Nothing);
+    }
+
+    #[test]
+    fn the_local_content_is_a_rival_unless_it_is_an_edit() {
+        let (here, there) = (offer("1", 1), offer("1", 2));
+        let choice = |is_edited| choose(Some(here.clone()), is_edited, vec![there.clone()], None);
+        assert_eq!(choice(false), Choice::Ambiguous(vec![here.clone(), there.clone()]));
+        assert_eq!(choice(true), Choice::Fetch(there.clone()));
     }
 
     #[test]
     fn two_contents_of_one_version_need_a_hash() {
         let remote = vec![offer("2", 0x11), offer("2", 0x22), offer("1", 0x33)];
-        assert_eq!(choose(None, remote.clone(), None), Choice::Ambiguous(remote[..2].to_vec()));
-        let by_hash = |hash: &str| choose(None, remote.clone(), Some(&hash.parse().unwrap()));
+        assert_eq!(
+            choose(None, false, remote.clone(), None),
+            Choice::Ambiguous(remote[..2].to_vec())
+        );
+        let by_hash =
+            |hash: &str| choose(None, false, remote.clone(), Some(&hash.parse().unwrap()));
         assert_eq!(by_hash("3333"), Choice::Fetch(remote[2].clone()));
         assert_eq!(by_hash("4444"), Choice::Nothing);
     }

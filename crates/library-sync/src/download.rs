@@ -1,10 +1,6 @@
 //! Fetches a manifest and its chunks from all members that have them, as the [`Scheduler`] says.
 
-use std::{
-    collections::BTreeMap,
-    sync::Arc,
-    time::{Duration, Instant},
-};
+use std::{collections::BTreeMap, sync::Arc, time::Instant};
 
 use bytes::Bytes;
 use tokio::{
@@ -14,7 +10,7 @@ use tokio::{
 };
 
 use crate::{
-    Error, Offer, Source,
+    Error, Get, Offer, Source,
     disk::{Stage, blocking},
     error::Result,
     identity::{PeerId, cbor},
@@ -23,16 +19,29 @@ use crate::{
     lists::Lists,
     manifest::{ChunkIndex, Manifest},
     schedule::{REST, Scheduler},
-    transport::{LinkError, PeerAddr},
+    transport::PeerAddr,
     wire::{ManifestBody, Request},
 };
+
+/// Why a download ended early.
+pub(crate) enum Halt {
+    Failed(Error),
+    /// Its content is no longer offered, and another that is no older is.
+    Superseded,
+}
+
+impl From<Error> for Halt {
+    fn from(error: Error) -> Self {
+        Self::Failed(error)
+    }
+}
 
 /// While it exists, the item is listed as downloading.
 pub(crate) struct Download<'a> {
     state: &'a State,
     offer: &'a Offer,
     lists: watch::Receiver<Lists>,
-    wait: Duration,
+    request: &'a Get,
     /// When it fails, unless something comes before.
     deadline: Instant,
     last_failure: String,
@@ -42,21 +51,19 @@ pub(crate) struct Download<'a> {
 type Outcome = (PeerId, Vec<ChunkIndex>, Result<Vec<ChunkIndex>, String>);
 
 impl<'a> Download<'a> {
-    pub(crate) fn start(state: &'a State, offer: &'a Offer, wait: Duration) -> Self {
+    pub(crate) fn start(state: &'a State, offer: &'a Offer, request: &'a Get) -> Self {
         state.downloads.send_modify(|all| _ = all.insert(offer.id.clone(), offer.clone()));
-        let (lists, deadline) = (state.lists.subscribe(), Instant::now() + wait);
-        Self { state, offer, lists, wait, deadline, last_failure: "its sources are gone".into() }
+        let (lists, deadline) = (state.lists.subscribe(), Instant::now() + request.wait);
+        Self { state, offer, lists, request, deadline, last_failure: "its sources are gone".into() }
     }
 
     /// The manifest that has the offer's hash. It is not yet checked for what it would write.
-    pub(crate) async fn manifest(&mut self) -> Result<Arc<Manifest>> {
+    pub(crate) async fn manifest(&mut self) -> Result<Arc<Manifest>, Halt> {
         let (id, hash) = (self.offer.id.clone(), self.offer.manifest_hash);
         let request = Request::Manifest { id, hash };
         loop {
             for (peer, addr) in self.sources() {
-                let patience = self.state.config.request_timeout;
-                let failure = match body(request.ask(self.state.transport(), &addr, patience).await)
-                {
+                let failure = match ask(self.state, self.offer, &request, &addr).await {
                     Ok(body) => match blocking(move || Ok(decode_manifest(&body))).await? {
                         Some(manifest) if manifest.hash() == hash => return Ok(manifest.into()),
                         _ => "it sent a wrong manifest".into(),
@@ -76,21 +83,22 @@ impl<'a> Download<'a> {
         item: &Arc<Item>,
         stage: &Arc<Stage>,
         missing: Vec<ChunkIndex>,
-    ) -> Result<Vec<Source>> {
+    ) -> Result<Vec<Source>, Halt> {
         let lengths: Vec<_> = stage.manifest.places().iter().map(|at| at.chunk.len()).collect();
         let bytes_in =
             |chunks: &[ChunkIndex]| chunks.iter().map(|c| lengths[*c] as u64).sum::<u64>();
         let mut scheduler = Scheduler::new(lengths.clone(), missing);
         let (mut requests, mut received) = (JoinSet::new(), BTreeMap::new());
         let mut sources = self.sources();
-        self.deadline = Instant::now() + self.wait;
+        self.deadline = Instant::now() + self.request.wait;
         while !scheduler.is_done() {
             let now = Instant::now();
             scheduler.handle_sources(sources.keys().copied());
             while let Some((peer, chunks)) = scheduler.poll_request(now) {
                 requests.spawn(self.request(sources[&peer].clone(), chunks, item, stage));
             }
-            if requests.is_empty() {
+            // Sources that fail in turn must not keep it going for ever.
+            if requests.is_empty() || now > self.deadline + self.state.config.request_timeout {
                 self.check_deadline()?;
             }
             let wake = scheduler.poll_timeout(now).unwrap_or(now + REST);
@@ -99,7 +107,7 @@ impl<'a> Download<'a> {
                     (peer, chunks, Ok(wrong)) => {
                         scheduler.handle_answer(peer, &wrong);
                         *received.entry(peer).or_default() += bytes_in(&chunks) - bytes_in(&wrong);
-                        self.deadline = Instant::now() + self.wait;
+                        self.deadline = Instant::now() + self.request.wait;
                         if !wrong.is_empty() {
                             self.last_failure = format!("{} sent wrong bytes", peer.short());
                             tracing::warn!("{} of {}", self.last_failure, self.offer.id);
@@ -128,11 +136,10 @@ impl<'a> Download<'a> {
     ) -> impl Future<Output = Result<Outcome>> + use<> {
         let (id, hash) = (self.offer.id.clone(), self.offer.manifest_hash);
         let request = Request::Chunks { id, hash, chunks: chunks.clone() };
-        let (transport, patience) =
-            (self.state.transport().clone(), self.state.config.request_timeout);
+        let answer = ask(self.state, self.offer, &request, &peer);
         let (item, stage) = (item.clone(), stage.clone());
         async move {
-            let bytes = body(request.ask(&transport, &peer, patience).await);
+            let bytes = answer.await;
             blocking(move || {
                 let _held_while_writing = item;
                 let wrong = match bytes {
@@ -152,12 +159,20 @@ impl<'a> Download<'a> {
         sources.map(|(addr, _)| (addr.id(), addr.clone())).collect()
     }
 
-    fn check_deadline(&self) -> Result<()> {
+    fn check_deadline(&self) -> Result<(), Halt> {
+        let lists = self.lists.borrow();
+        let offers = || lists.holders(&self.offer.id).map(|(_, offer)| offer);
+        if self.request.manifest.is_none()
+            && offers().all(|offer| offer.manifest_hash != self.offer.manifest_hash)
+            && offers().any(|offer| offer.version.cmp_age(&self.offer.version).is_ge())
+        {
+            return Err(Halt::Superseded);
+        }
         if Instant::now() < self.deadline {
             return Ok(());
         }
         let detail = format!("{}; what was fetched is kept for the next try", self.last_failure);
-        Err(Error::NoSource { id: self.offer.id.clone(), waited: self.wait, detail })
+        Err(Error::NoSource { id: self.offer.id.clone(), waited: self.request.wait, detail }.into())
     }
 }
 
@@ -167,8 +182,24 @@ impl Drop for Download<'_> {
     }
 }
 
-fn body(answer: Result<Option<Bytes>, LinkError>) -> Result<Bytes, String> {
-    answer.map_err(|error| error.to_string())?.ok_or_else(|| "it no longer has this content".into())
+/// The body of a source's answer, or why there is none. It gives up once the source is not listed.
+fn ask(
+    state: &State,
+    offer: &Offer,
+    request: &Request,
+    peer: &PeerAddr,
+) -> impl Future<Output = Result<Bytes, String>> + use<> {
+    let (transport, patience) = (state.transport().clone(), state.config.request_timeout);
+    let (mut lists, id, request, peer) =
+        (state.lists.subscribe(), offer.id.clone(), request.clone(), peer.clone());
+    async move {
+        let is_gone = |lists: &Lists| lists.holders(&id).all(|(addr, _)| addr.id() != peer.id());
+        let answer = tokio::select! {
+            answer = request.ask(&transport, &peer, patience) => answer,
+            _ = lists.wait_for(is_gone) => return Err("it is gone".into()),
+        };
+        answer.map_err(|error| error.to_string())?.ok_or("it no longer has this content".into())
+    }
 }
 
 fn decode_manifest(body: &[u8]) -> Option<Manifest> {

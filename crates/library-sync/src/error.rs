@@ -6,7 +6,7 @@ use std::{
     time::Duration,
 };
 
-use crate::{InvalidItemId, ItemId, Offer, identity::store::StoreError};
+use crate::{InvalidItemId, ItemId, Listing, identity::store::StoreError};
 
 /// An operation on the library failed.
 #[derive(Debug, thiserror::Error)]
@@ -34,14 +34,14 @@ pub enum Error {
     /// Several contents fit the request.
     #[error(
         "{id} is offered with different contents; choose one by its manifest hash:{}",
-        list(offers)
+        list(contents)
     )]
-    Ambiguous { id: ItemId, offers: Vec<Offer> },
+    Ambiguous { id: ItemId, contents: Vec<Listing> },
     /// The manifest is unsafe, or does not fit this file system.
     #[error("refused the manifest of {id}: {path:?} {reason}")]
     BadManifest { id: ItemId, path: String, reason: &'static str },
     /// The disk is too full.
-    #[error("{} needs {needed} more bytes, and {available} are free", path.display())]
+    #[error("{} needs {} MiB more, and {} MiB are free; make room and try again", path.display(), needed.div_ceil(1 << 20), available >> 20)]
     NoSpace { path: PathBuf, needed: u64, available: u64 },
     /// The library is stopping.
     #[error("the node is stopping")]
@@ -56,9 +56,12 @@ impl Error {
     }
 }
 
-fn list(offers: &[Offer]) -> String {
-    let line = |Offer { manifest_hash, version, size, .. }: &Offer| {
-        format!("\n  {manifest_hash}  version {version}, {size} bytes")
+fn list(contents: &[Listing]) -> String {
+    let line = |row: &Listing| {
+        let Listing { version, size, sources, .. } = row;
+        let here = if row.downloaded { ", and is the one here" } else { "" };
+        let hash = row.manifest_hash?;
+        Some(format!("\n  {hash}  version {version}, {size} bytes, offered by {sources}{here}"))
     };
-    offers.iter().map(line).collect()
+    contents.iter().filter_map(line).collect()
 }

@@ -13,7 +13,7 @@ use crate::{
     Error, HashPrefix, ItemId, ManifestHash, Offer,
     choose::{Choice, choose},
     disk::{Origin, Stage, blocking},
-    download::Download,
+    download::{Download, Halt},
     error::Result,
     identity::PeerId,
     index::{self, Item},
@@ -82,17 +82,32 @@ pub(crate) async fn run(state: &State, mut request: Get) -> Result<Fetched> {
         let item = state.index.lock(&request.id).await;
         let local = blocking({
             let (item, cancel) = (item.clone(), cancel.clone());
-            move || Ok(item.rescan(&cancel)?.and_then(|scan| index::offer(&item.id, &scan)))
+            move || {
+                let local = item.rescan(&cancel)?.and_then(|scan| index::offer(&item.id, &scan));
+                Ok((local, item.is_edited()?))
+            }
         });
-        let local = local.await?;
+        let (local, is_edited) = local.await?;
         let offers = |lists: &crate::lists::Lists| -> Vec<Offer> {
             lists.holders(&request.id).map(|(_, offer)| offer.clone()).collect()
         };
         let remote = offers(&lists.borrow_and_update());
-        match choose(local, remote.clone(), request.manifest.as_ref()) {
+        match choose(local, is_edited, remote.clone(), request.manifest.as_ref()) {
             Choice::Keep(offer) => return Ok(Fetched::new(&offer, offer.size, Vec::new())),
-            Choice::Fetch(offer) => return fetch(state, item, offer, &request, cancel).await,
-            Choice::Ambiguous(offers) => return Err(Error::Ambiguous { id: request.id, offers }),
+            Choice::Fetch(offer) => match fetch(state, item, offer, &request, cancel.clone()).await
+            {
+                Ok(fetched) => return Ok(fetched),
+                Err(Halt::Failed(error)) => return Err(error),
+                Err(Halt::Superseded) => continue,
+            },
+            Choice::Ambiguous(offers) => {
+                let mut contents = state.list();
+                contents.retain(|row| {
+                    row.id == request.id
+                        && offers.iter().any(|o| Some(o.manifest_hash) == row.manifest_hash)
+                });
+                return Err(Error::Ambiguous { id: request.id, contents });
+            }
             Choice::Nothing => drop(item),
         }
         if timeout_at(deadline.into(), lists.wait_for(|now| offers(now) != remote)).await.is_err() {
@@ -112,13 +127,13 @@ async fn fetch(
     offer: Offer,
     request: &Get,
     cancel: CancellationToken,
-) -> Result<Fetched> {
+) -> Result<Fetched, Halt> {
     let force = request.force;
     if !force {
         let item = item.clone();
         blocking(move || item.check_replaceable(Origin::Download)).await?;
     }
-    let mut download = Download::start(state, &offer, request.wait);
+    let mut download = Download::start(state, &offer, request);
     let manifest = download.manifest().await?;
     let size = manifest.size();
 

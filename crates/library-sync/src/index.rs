@@ -98,6 +98,16 @@ impl Item {
         result
     }
 
+    /// Whether the content, as last scanned, differs from what the last commit wrote.
+    pub(crate) fn is_edited(&self) -> Result<bool> {
+        let Some(scan) = self.index.get(&self.id) else { return Ok(false) };
+        let receipt = Receipt::load(&self.index.folder()?.child(self.id.as_str())?);
+        Ok(receipt
+            .ok()
+            .flatten()
+            .is_some_and(|receipt| receipt.manifest_hash != scan.manifest.hash()))
+    }
+
     /// Fails if content of this `origin` would replace the user's work, as last scanned.
     pub(crate) fn check_replaceable(&self, origin: Origin) -> Result<()> {
         let Some(scan) = self.index.get(&self.id) else { return Ok(()) };
@@ -128,8 +138,13 @@ impl Item {
             self.rescan(cancel)?;
             self.check_replaceable(origin)?;
         }
+
         self.set(None);
-        disk::commit(stage, origin, &mut || Ok(()))?;
+        if let Err(error) = disk::commit(stage, origin, &mut || Ok(())) {
+            // If it failed before it began, the old content is still whole.
+            self.rescan(cancel).ok();
+            return Err(error);
+        }
         let scan = Arc::new(Scan::of_written(&stage.item, stage.manifest.clone())?);
         self.set(Some(scan.clone()));
         Ok(scan)

@@ -4,6 +4,7 @@ use std::{
     collections::BTreeMap,
     path::{Path, PathBuf},
     sync::Arc,
+    time::Instant,
 };
 
 use tokio::sync::{mpsc, watch};
@@ -35,6 +36,7 @@ pub struct Library {
 pub(crate) struct State {
     pub(crate) discovery: Discovery,
     pub(crate) config: Config,
+    pub(crate) started: Instant,
     pub(crate) index: Arc<Index>,
     pub(crate) lists: watch::Sender<Lists>,
     pub(crate) downloads: watch::Sender<BTreeMap<ItemId, Offer>>,
@@ -44,6 +46,32 @@ pub(crate) struct State {
 }
 
 impl State {
+    pub(crate) fn list(&self) -> Vec<Listing> {
+        let mut rows = BTreeMap::new();
+        let mut update = |offer: &Offer, change: &dyn Fn(&mut Listing)| {
+            let key = (offer.id.clone(), offer.manifest_hash);
+            change(rows.entry(key).or_insert_with(|| Listing::of(offer.clone())));
+        };
+        for offer in self.lists.borrow().offers() {
+            update(offer, &|row| row.sources += 1);
+        }
+        for offer in self.downloads.borrow().values() {
+            update(offer, &|row| row.availability = Availability::Downloading);
+        }
+        let mut local_only = Vec::new();
+        for (id, scan) in self.index.items.borrow().iter() {
+            match index::offer(id, scan) {
+                Some(offer) => {
+                    update(&offer, &|row| (row.downloaded, row.installed) = (true, scan.installed));
+                }
+                None => local_only.extend(scan.installed.then(|| Listing::local_only(id.clone()))),
+            }
+        }
+        let mut rows: Vec<_> = rows.into_values().chain(local_only).collect();
+        rows.sort_by(|a, b| a.id.cmp(&b.id).then_with(|| b.version.cmp_age(&a.version)));
+        rows
+    }
+
     pub(crate) fn transport(&self) -> &Transport {
         self.discovery.pubsub().membership().transport()
     }
@@ -61,6 +89,7 @@ impl Library {
         let state = Arc::new(State {
             discovery: discovery.clone(),
             config,
+            started: Instant::now(),
             index: Arc::new(Index::new(root.into())),
             lists: watch::Sender::default(),
             downloads: watch::Sender::default(),
@@ -83,29 +112,7 @@ impl Library {
 
     /// Every item in the cluster: a row for each id and content, by id and then newest first.
     pub fn list(&self) -> Vec<Listing> {
-        let mut rows = BTreeMap::new();
-        let mut update = |offer: &Offer, change: &dyn Fn(&mut Listing)| {
-            let key = (offer.id.clone(), offer.manifest_hash);
-            change(rows.entry(key).or_insert_with(|| Listing::of(offer.clone())));
-        };
-        for offer in self.state.lists.borrow().offers() {
-            update(offer, &|row| row.sources += 1);
-        }
-        for offer in self.state.downloads.borrow().values() {
-            update(offer, &|row| row.availability = Availability::Downloading);
-        }
-        let mut local_only = Vec::new();
-        for (id, scan) in self.state.index.items.borrow().iter() {
-            match index::offer(id, scan) {
-                Some(offer) => {
-                    update(&offer, &|row| (row.downloaded, row.installed) = (true, scan.installed));
-                }
-                None => local_only.extend(scan.installed.then(|| Listing::local_only(id.clone()))),
-            }
-        }
-        let mut rows: Vec<_> = rows.into_values().chain(local_only).collect();
-        rows.sort_by(|a, b| a.id.cmp(&b.id).then_with(|| b.version.cmp_age(&a.version)));
-        rows
+        self.state.list()
     }
 
     /// Makes a folder an item, and returns once it is offered. A folder outside the library is

@@ -27,7 +27,8 @@ pub struct Share {
     pub path: PathBuf,
     /// The item's id. Default: the folder's name.
     pub id: Option<ItemId>,
-    /// The item's version. Default: what the folder's `version.ini` says, or else today's date.
+    /// The item's version. Default: what the folder's `version.ini` says, or else today's date,
+    /// with a count if other content was shared under it.
     pub version: Option<Version>,
     /// Whether to replace an item of that id that was made or edited inside the library.
     pub force: bool,
@@ -119,8 +120,12 @@ fn default_id(given: &Path, resolved: &Path) -> Result<ItemId> {
 
 /// The sentinel to write, unless the folder's own is to stay.
 fn new_sentinel(scan: &Scan, version: Option<Version>) -> Option<String> {
-    let version = version.or_else(|| scan.version.is_none().then(Version::today));
+    let version = version.or_else(|| lacks_version(scan).then(Version::today));
     version.map(|version| format!("{version}\n"))
+}
+
+fn lacks_version(scan: &Scan) -> bool {
+    scan.version.as_ref().is_none_or(|version| version.as_str().is_empty())
 }
 
 /// Returns the scan of the item, and that of the folder that it was made from.
@@ -150,12 +155,24 @@ fn copy_in(
     cancel: &CancellationToken,
 ) -> Result<(Arc<Scan>, Arc<Scan>)> {
     let source = Arc::new(Scan::new(folder, None, cancel)?);
-    let sentinel = new_sentinel(&source, request.version.clone());
+    let old = item.rescan(cancel)?;
+    let mut version = request.version.clone();
+    // Two contents must not get one version just because they were shared on one day.
+    if version.is_none()
+        && lacks_version(&source)
+        && let Some((old, last)) = old.as_ref().and_then(|old| Some((old, old.version.as_ref()?)))
+        && let Some(next) = last.next_of_day(&Version::today())
+    {
+        let is_same =
+            with_sentinel(&source.manifest, &format!("{last}\n")).hash() == old.manifest.hash();
+        version = Some(if is_same { last.clone() } else { next });
+    }
+    let sentinel = new_sentinel(&source, version);
     let manifest = match &sentinel {
         Some(sentinel) => Arc::new(with_sentinel(&source.manifest, sentinel)),
         None => source.manifest.clone(),
     };
-    match item.rescan(cancel)? {
+    match old {
         Some(old) if old.manifest.hash() == manifest.hash() => return Ok((old, source)),
         _ if request.force => {}
         _ => item.check_replaceable(Origin::Share)?,

@@ -65,6 +65,8 @@ pub(crate) async fn run(state: Arc<State>) {
 /// Asks some members for their lists, the holders of `id` first. What was shared a moment ago is
 /// then known, even if its announcement is still on its way.
 pub(crate) async fn refresh(state: &State, id: &ItemId) {
+    // A node that has just started may not know the members yet.
+    sleep_until((state.started + state.config.refresh_timeout).into()).await;
     let mut members = state.discovery.pubsub().membership().members();
     members.retain(|member| member.state.is_living() && member.id() != state.transport().id());
     state.lists.send_modify(|lists| {

@@ -31,9 +31,21 @@ impl Version {
         self.runs().cmp(other.runs())
     }
 
-    /// The first line with text, however the file was saved.
+    /// The first line with text, however the file was saved. Comments and headings come last.
     pub(crate) fn of_sentinel(bytes: &[u8]) -> Self {
-        text::decode(bytes).unwrap_or_else(|_| String::from_utf8_lossy(bytes).into()).into()
+        let text = text::decode(bytes).unwrap_or_else(|_| String::from_utf8_lossy(bytes).into());
+        let mut lines = text.split(['\r', '\n']).map(str::trim);
+        let line = lines.find(|line| !line.is_empty() && !line.starts_with(['#', ';', '[']));
+        line.unwrap_or(&text).to_owned().into()
+    }
+
+    /// The first version after this one that is still of the same day: `20240623.2`, then `.3`.
+    pub(crate) fn next_of_day(&self, day: &Self) -> Option<Self> {
+        let count = match self.0.strip_prefix(&day.0)? {
+            "" => 1,
+            rest => rest.strip_prefix('.')?.parse::<u32>().ok()?,
+        };
+        Some(Self(format!("{day}.{}", u64::from(count) + 1)))
     }
 
     pub(crate) fn today() -> Self {
@@ -89,7 +101,14 @@ mod tests {
     #[test]
     fn a_sentinel_reads_the_same_however_it_was_saved() {
         let utf16: Vec<u8> = "\u{FEFF}1.5\r\n".encode_utf16().flat_map(u16::to_le_bytes).collect();
-        for bytes in [b"1.5", &b"\xEF\xBB\xBF1.5\r\n"[..], b"\n  1.5 \n\n", b"1.5\r\xE9", &utf16] {
+        for bytes in [
+            b"1.5",
+            &b"\xEF\xBB\xBF1.5\r\n"[..],
+            b"\n  1.5 \n\n",
+            b"1.5\r\xE9",
+            b"; game\n[app]\n1.5",
+            &utf16,
+        ] {
             assert_eq!(Version::of_sentinel(bytes).as_str(), "1.5", "{bytes:?}");
         }
     }

@@ -103,7 +103,9 @@ impl Node {
     pub async fn shutdown(&self) {
         self.library.iter().for_each(Library::shutdown);
         self.discovery.shutdown();
-        self.pubsub().shutdown().await;
+        if !self.pubsub().shutdown().await {
+            tracing::warn!("a neighbour did not acknowledge the last messages, which may be lost");
+        }
         self.membership().leave().await;
         tokio::time::timeout(CLOSE_WAIT, self.router.shutdown()).await.ok();
     }

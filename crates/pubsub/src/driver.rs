@@ -2,7 +2,7 @@
 
 use std::{
     collections::HashSet,
-    sync::Arc,
+    sync::{Arc, atomic::Ordering},
     time::{Duration, Instant},
 };
 
@@ -98,6 +98,7 @@ impl Driver {
                 () = self.shared.stopping.cancelled() => break,
             }
         }
+
         timeout(FLUSH_WAIT, self.finish()).await.ok();
     }
 
@@ -114,6 +115,7 @@ impl Driver {
             self.flush();
         }
         self.channel.close().await;
+        self.shared.flushed.store(true, Ordering::Release);
     }
 
     fn publish(&mut self, queued: &mut Vec<Publication>) {

@@ -1,7 +1,10 @@
 //! The handle that publishers and subscribers hold.
 
 use std::{
-    sync::{Arc, Mutex, MutexGuard},
+    sync::{
+        Arc, Mutex, MutexGuard,
+        atomic::{AtomicBool, Ordering},
+    },
     time::{Instant, UNIX_EPOCH},
 };
 
@@ -52,6 +55,7 @@ pub(crate) struct Shared {
     pub(crate) epoch: u64,
     pub(crate) stopping: CancellationToken,
     pub(crate) stopped: CancellationToken,
+    pub(crate) flushed: AtomicBool,
     subscribers: Mutex<Subscribers>,
     queue_bytes: Arc<Semaphore>,
 }
@@ -72,6 +76,7 @@ impl PubSub {
             config,
             stopping: CancellationToken::new(),
             stopped: CancellationToken::new(),
+            flushed: AtomicBool::new(false),
             subscribers: Mutex::default(),
             queue_bytes: Arc::new(Semaphore::new(QUEUE_BYTES)),
         });
@@ -113,9 +118,11 @@ impl PubSub {
         self.shared.subscribers().add(topic, self.shared.config.subscriber_bytes, Instant::now())
     }
 
-    /// Sends what is queued and stops, for every clone. It takes 300 ms at most.
-    pub async fn shutdown(&self) {
+    /// Sends what is queued and stops, for every clone. It takes 300 ms at most, and returns whether
+    /// every neighbour had acknowledged everything by then.
+    pub async fn shutdown(&self) -> bool {
         self.shared.stopping.cancel();
         self.shared.stopped.cancelled().await;
+        self.shared.flushed.load(Ordering::Acquire)
     }
 }

@@ -246,8 +246,10 @@ impl Protocol {
     }
 
     fn prune(&mut self, peer: PeerId) {
-        self.set_eager(peer, false);
-        self.send(peer, Body::Prune {});
+        if self.links.contains_key(&peer) {
+            self.set_eager(peer, false);
+            self.send(peer, Body::Prune {});
+        }
     }
 
     fn set_eager(&mut self, peer: PeerId, eager: bool) {
@@ -257,8 +259,7 @@ impl Protocol {
     }
 
     fn send(&mut self, peer: PeerId, body: Body) {
-        if let Some(link) = self.links.get(&peer) {
-            self.outputs.push_back(Output::Send(link.addr.clone(), Message(body)));
-        }
+        let addr = self.links.get(&peer).map_or(peer.into(), |link| link.addr.clone());
+        self.outputs.push_back(Output::Send(addr, Message(body)));
     }
 }

@@ -46,6 +46,11 @@ impl Running {
         Ok(Self { child, files })
     }
 
+    /// Its standard output so far.
+    pub fn output(&self) -> Result<String> {
+        self.read("out")
+    }
+
     /// Its standard error so far.
     pub fn log(&self) -> Result<String> {
         self.read("err")

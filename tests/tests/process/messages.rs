@@ -2,8 +2,10 @@
 
 use std::fs;
 
+use anyhow::{Context, ensure};
 use dunlin::pubsub::MAX_PAYLOAD;
-use dunlin_tests::process::Running;
+use dunlin_tests::process::{Running, eventually};
+use rustix::process::Signal;
 use serde_json::{Value, json};
 
 use crate::{arg, assert_says, cluster};
@@ -35,7 +37,11 @@ fn every_subscriber_gets_each_message_with_its_author_and_nothing_else() {
         line(5, "base64", "/wAK"),
     ];
     for subscriber in subscribers {
-        assert_eq!(lines(subscriber.unwrap()), wanted);
+        let mut lines = lines(subscriber.unwrap());
+        assert!(
+            lines.iter_mut().all(|line| line.as_object_mut().unwrap().remove("epoch").is_some())
+        );
+        assert_eq!(lines, wanted);
     }
 }
 
@@ -71,4 +77,30 @@ fn a_subscriber_is_told_when_its_node_stops() {
     let subscriber = a.subscribe(&["t"]).unwrap();
     a.down().unwrap();
     assert_says(&subscriber.finish().unwrap().refused(1).unwrap(), "the node has stopped");
+}
+
+#[test]
+fn a_subscriber_that_does_not_read_is_told_how_many_it_missed() {
+    let [a] = cluster();
+    let subscriber = a.subscribe(&["t", "--json"]).unwrap();
+    subscriber.signal(Signal::STOP).unwrap();
+    let input = format!("{}\n", "x".repeat(MAX_PAYLOAD)).repeat(50);
+    Running::spawn(a.command(&["pub", "t"]), input.as_bytes())
+        .unwrap()
+        .finish()
+        .unwrap()
+        .ok()
+        .unwrap();
+    subscriber.signal(Signal::CONT).unwrap();
+    eventually(|| {
+        let output = subscriber.output()?;
+        let gaps =
+            output.lines().filter(|line| line.len() < 200).map(serde_json::from_str::<Value>);
+        let gaps: Vec<_> =
+            gaps.map(|line| line.ok()?["gap"].as_u64()).collect::<Option<_>>().context("cut")?;
+        let accounted = output.lines().count() - gaps.len() + gaps.iter().sum::<u64>() as usize;
+        ensure!(!gaps.is_empty() && accounted == 50, "{accounted} with the gaps {gaps:?}");
+        Ok(())
+    })
+    .unwrap();
 }

@@ -59,4 +59,5 @@ fn wrong_usage_is_status_2_and_names_the_mistake() {
         assert_says(&a.refused(&Vec::from_iter(args), 2).unwrap(), wanted);
     }
     assert_says(&a.refused(&["get", "../etc"], 2).unwrap(), "one plain folder name");
+    assert_says(&a.refused(&["share", ".", "--version", ""], 2).unwrap(), "a version is");
 }

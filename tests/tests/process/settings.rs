@@ -51,11 +51,18 @@ fn a_port_that_was_asked_for_must_be_free_and_one_that_was_not_is_replaced() {
 }
 
 #[test]
-fn joining_another_cluster_keeps_the_old_secret() {
+fn joining_another_cluster_lasts_and_keeps_the_old_secret() {
     let ([a], [mut b]) = (cluster(), cluster());
+    b.down().unwrap();
+    fs::write(b.path("data/passphrase"), "another cluster").unwrap();
+    fs::write(b.path("data/config.toml"), "secret_file = 'passphrase'").unwrap();
+    b.up(&[]).unwrap();
     let old = fs::read(b.path("data/secret.json")).unwrap();
     b.down().unwrap();
     b.up(&["--join", &a.run(&["invite"]).unwrap()]).unwrap();
+    b.wait_for_members(2).unwrap();
+    b.down().unwrap();
+    b.up(&[]).unwrap();
     b.wait_for_members(2).unwrap();
     let files = fs::read_dir(b.path("data")).unwrap().map(|entry| entry.unwrap().path());
     assert_eq!(files.filter(|path| fs::read(path).is_ok_and(|bytes| bytes == old)).count(), 1);

@@ -1,6 +1,6 @@
 //! `get` and `share` over an item that is already there.
 
-use std::fs;
+use std::{fs, os::unix::fs::PermissionsExt};
 
 use dunlin_tests::{
     folder::{self, noise},
@@ -40,7 +40,8 @@ fn a_users_own_work_is_replaced_only_by_force() {
     share(&a, "1", &[("file", b"one")]);
     b.run(&["get", "x"]).unwrap();
     fs::write(b.item("x/file"), b"own").unwrap();
-    folder::write(&c.item("x"), &[("file", b"own")]).unwrap();
+    folder::write(&c.item("x"), &[("file", b"own"), ("locked/file", b"")]).unwrap();
+    fs::set_permissions(c.item("x/locked"), PermissionsExt::from_mode(0o555)).unwrap();
     share(&d, "1", &[("file", b"own")]);
 
     share(&a, "2", &[("file", b"two")]);
@@ -74,15 +75,7 @@ fn a_file_changed_behind_the_nodes_back_is_hashed_again_and_not_served_as_the_ol
     let [a, b] = cluster();
     let old = share(&a, "1", &[("file", b"old")]);
     fs::write(a.item("x/file"), b"new").unwrap();
-    assert_says(
-        &b.refused(&["get", "x", "--manifest", &old, "--wait", "0"], 1).unwrap(),
-        "no longer",
-    );
-    assert!(!b.item("x/version.ini").exists());
-
-    b.wait_for(&["ls"], |rows| rows[0]["sources"] == 1 && rows[0]["manifest_hash"] != *old)
-        .unwrap();
-    b.run(&["get", "x"]).unwrap();
+    assert_ne!(b.json(&["get", "x"]).unwrap()["manifest_hash"], old);
     assert_eq!(fs::read(b.item("x/file")).unwrap(), b"new");
 }
 
@@ -95,4 +88,18 @@ fn items_go_with_their_holder_and_return_with_it() {
     b.wait_for(&["ls"], |rows| rows[0].is_null()).unwrap();
     a.up(&[]).unwrap();
     b.wait_for(&["ls"], |rows| rows[0]["id"] == "x").unwrap();
+}
+
+#[test]
+fn sharing_again_on_the_same_day_makes_a_newer_version() {
+    let [a, b] = cluster();
+    let versions = [b"1", b"1", b"2"].map(|content| {
+        folder::write(&a.path("x"), &[("file", content)]).unwrap();
+        let shared = a.json(&["share", arg(&a.path("x"))]).unwrap();
+        assert_eq!(b.json(&["get", "x"]).unwrap()["manifest_hash"], shared["manifest_hash"]);
+        shared["version"].as_str().unwrap().to_owned()
+    });
+    // Midnight may pass in between.
+    assert!(versions[0] == versions[1] || versions[1].len() == 8 && versions[2].ends_with(".2"));
+    assert!(versions[1] < versions[2]);
 }

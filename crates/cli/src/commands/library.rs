@@ -3,7 +3,7 @@
 use std::path::{self, Path};
 
 use anyhow::{Context, Result, ensure};
-use dunlin::library::{Availability, Fetched, Listing};
+use dunlin::library::{Availability, Fetched, Listing, Offer};
 
 use crate::{api, args, client::Client, output};
 
@@ -14,6 +14,15 @@ pub(super) fn share(client: &Client, args: args::Share, json: bool) -> Result<()
     let shared: api::Shared = client.post("share", &api::Share { path, id, version, force })?;
     for skipped in &shared.skipped {
         output::note(format_args!("warning: {skipped}, and stays behind"));
+    }
+    let is_rival = |row: &Listing| {
+        let Offer { id, version, manifest_hash, .. } = &shared.offer;
+        row.id == *id && row.version == *version && row.manifest_hash != Some(*manifest_hash)
+    };
+    if client.get::<Vec<Listing>>("ls")?.iter().any(is_rival) {
+        output::note(
+            "warning: other content is offered under this version, so `get` will ask for a hash; give a newer --version",
+        );
     }
     if json {
         return output::json(&shared);
@@ -57,10 +66,14 @@ pub(super) fn get(client: &Client, args: args::Get, json: bool) -> Result<()> {
     }
     let fetched: Fetched =
         client.post("get", &api::Get { id, manifest, force, wait: Some(wait) })?;
+    let status: api::Status = client.get("status")?;
+    if status.members == 1 && fetched.bytes_fetched == 0 {
+        output::note("warning: no other member is alive, so a newer version would not be seen");
+    }
     if json {
         return output::json(&fetched);
     }
-    let path = Path::new(&client.get::<api::Status>("status")?.library).join(fetched.id.as_str());
+    let path = Path::new(&status.library).join(fetched.id.as_str());
     let (id, total) = (&fetched.id, output::size(fetched.bytes_total));
     match fetched.bytes_fetched {
         0 => output::line(format_args!("{id} is current in {} ({total})", path.display())),

@@ -23,32 +23,32 @@ pub(super) struct Entrance {
 
 #[derive(Default)]
 pub(super) struct Cluster {
+    pub(super) origin: String,
     pub(super) secret: Option<ClusterSecret>,
     pub(super) contacts: Vec<PeerAddr>,
 }
 
 impl Cluster {
-    /// The first entrance that has a secret decides. Those for another cluster are passed over.
-    pub(super) fn resolve(entrances: &[Entrance]) -> Result<Self> {
+    /// The first that has a secret decides. Those for another cluster are passed over.
+    pub(super) fn merge(candidates: impl IntoIterator<Item = Self>) -> Self {
         let mut cluster = Self::default();
-        for entrance in entrances {
-            let Self { secret, contacts } = entrance.resolve()?;
+        for Self { origin, secret, contacts } in candidates {
             if secret.is_some() && cluster.secret.is_some() && secret != cluster.secret {
-                tracing::warn!("passing over {}, which names another cluster", entrance.origin);
+                tracing::warn!("passing over {origin}, which names another cluster");
             } else {
                 cluster.secret = cluster.secret.or(secret);
                 cluster.contacts.extend(contacts);
             }
         }
-        Ok(cluster)
+        cluster
     }
 }
 
 impl Entrance {
-    fn resolve(&self) -> Result<Cluster> {
+    pub(super) fn resolve(&self) -> Result<Cluster> {
         let usage = |what: String| Usage(format!("in {}: {what}", self.origin));
         let secret = self.passphrase()?.as_ref().map(ClusterSecret::from_passphrase);
-        let mut cluster = Cluster { secret, contacts: Vec::new() };
+        let mut cluster = Cluster { origin: self.origin.clone(), secret, contacts: Vec::new() };
         for ticket in &self.tickets {
             let invite = ticket.parse::<Invite>().map_err(|error| usage(error.to_string()))?;
             let secret = cluster.secret.get_or_insert_with(|| invite.secret().clone());

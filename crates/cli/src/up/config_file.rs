@@ -51,14 +51,17 @@ pub(super) fn read(path: &Path) -> Result<(Settings, Entrance)> {
     read().with_context(|| format!("cannot use the settings in {}", path.display()))
 }
 
-/// Relative paths start from the folder of `path`.
+/// Relative paths start from the folder of `path`, and `~` is the home folder.
 fn parse(text: &str, path: &Path) -> Result<(Settings, Entrance)> {
     // The parser's full message quotes the line, which may hold a ticket.
     let file: File = toml::from_str(text).map_err(|error| {
         let before = error.span().and_then(|span| text.get(..span.start)).unwrap_or_default();
         anyhow!("line {}: {}", before.matches('\n').count() + 1, error.message())
     })?;
-    let beside = |relative: PathBuf| path.parent().unwrap_or(path).join(relative);
+    let beside = |given: PathBuf| match (given.strip_prefix("~"), dirs::home_dir()) {
+        (Ok(rest), Some(home)) => home.join(rest),
+        _ => path.parent().unwrap_or(path).join(given),
+    };
     let settings = Settings {
         name: file.name,
         role: file.role,

@@ -18,7 +18,10 @@ use tokio::{
     time::{Instant, timeout_at},
 };
 
-use super::settings::{Given, Settings};
+use super::{
+    cluster::Cluster,
+    settings::{Given, Settings},
+};
 use crate::data_dir::DataDir;
 
 const STATE: &str = "state.json";
@@ -34,6 +37,8 @@ struct State {
     settings: Settings,
     /// The network mode that `config.toml` had at the last start.
     standing_network: Option<NetworkMode>,
+    /// The tag of the cluster that it named.
+    standing_cluster: Option<String>,
     last_port: u16,
     epoch: u64,
     peers: Vec<PeerAddr>,
@@ -52,7 +57,7 @@ impl Stored for SecretFile {
     const VERSION: u32 = 1;
 }
 
-/// Nothing is written before the node has started, so a start that fails changes nothing.
+/// It is written once the node has started, so a mistake that fails the start is not remembered.
 pub(super) struct Memory {
     dir: DataDir,
     state: State,
@@ -69,19 +74,38 @@ impl Memory {
         })
     }
 
-    /// The secret to run with: the one given, the one stored, or that of a new cluster.
-    pub(super) fn enter(
-        &self,
-        given: Option<ClusterSecret>,
-        has_contacts: bool,
-    ) -> Result<ClusterSecret> {
-        if let Some(secret) = given.or_else(|| self.secret.clone()) {
-            return Ok(secret);
+    /// The secret to run with (given, stored, or that of a new cluster), and whom to join.
+    pub(super) fn enter(&mut self, given: &mut Given) -> Result<(ClusterSecret, Vec<PeerAddr>)> {
+        let [by_flag, by_environment, by_file] = std::mem::take(&mut given.clusters);
+        // A file that has not changed must not undo the flag that last chose the cluster.
+        let mut stored = Cluster::default();
+        if given.file_is_standing {
+            let named = by_file.secret.as_ref().map(tag);
+            let is_unchanged =
+                std::mem::replace(&mut self.state.standing_cluster, named.clone()) == named;
+            if is_unchanged && by_flag.secret.is_none() && by_environment.secret.is_none() {
+                stored.secret = self.secret.clone();
+            }
+        }
+        let Cluster { secret, contacts, .. } =
+            Cluster::merge([by_flag, by_environment, stored, by_file]);
+        if let Some(secret) = secret.or_else(|| self.secret.clone()) {
+            return Ok((secret, contacts));
         }
         let needs = "a peer admits only those who know its secret; give --secret-file or \
                      DUNLIN_SECRET too, or --join with a ticket";
-        anyhow::ensure!(!has_contacts, crate::Usage(needs.into()));
-        Ok(ClusterSecret::generate())
+        anyhow::ensure!(contacts.is_empty(), crate::Usage(needs.into()));
+        Ok((ClusterSecret::generate(), contacts))
+    }
+
+    /// Writes down at once a wish for a narrower network, so that it holds even if this start fails.
+    pub(super) fn narrow(&mut self, given: &Given) -> Result<()> {
+        let last = self.state.settings.network.unwrap_or_default();
+        if let Some(mode) = given.settings.network.filter(|mode| *mode < last) {
+            self.state.settings.network = Some(mode);
+            store::save(&self.dir.file(STATE), &self.state)?;
+        }
+        Ok(())
     }
 
     pub(super) fn adopt(&mut self, mut given: Given) {
@@ -132,8 +156,7 @@ impl Memory {
         store::save(&self.dir.file(STATE), &self.state)?;
 
         if let Some(old) = self.secret.take_if(|_| is_new) {
-            let tag = hex::encode(&old.derive("dunlin 1 backup name").mac(&[]));
-            let backup = self.dir.file(&format!("secret.{tag:.8}.json"));
+            let backup = self.dir.file(&format!("secret.{}.json", tag(&old)));
             store::save(&backup, &SecretFile { secret: old })?;
             tracing::warn!("this is another cluster; the last one's secret is in {backup:?}");
         }
@@ -170,6 +193,11 @@ impl Memory {
             tracing::warn!("cannot remember the peers: {error}");
         }
     }
+}
+
+/// Tells one cluster from another, and reveals nothing of its secret.
+fn tag(secret: &ClusterSecret) -> String {
+    format!("{:.8}", hex::encode(&secret.derive("dunlin 1 cluster tag").mac(&[])))
 }
 
 /// The first address of each of the first peers.

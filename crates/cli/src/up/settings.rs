@@ -15,7 +15,10 @@ use dunlin::{
 };
 use serde::{Deserialize, Serialize};
 
-use super::{cluster::Entrance, config_file};
+use super::{
+    cluster::{Cluster, Entrance},
+    config_file,
+};
 use crate::{Usage, args::Up, data_dir::DataDir};
 
 /// What one source sets.
@@ -59,8 +62,10 @@ pub(super) struct Given {
     pub(super) standing_network: Option<NetworkMode>,
     /// Whether the network mode was asked for with this very command.
     pub(super) network_is_explicit: bool,
-    /// The strongest first.
-    pub(super) entrances: [Entrance; 3],
+    /// What the flags, the environment and the file say of the cluster.
+    pub(super) clusters: [Cluster; 3],
+    /// Whether the file is the data folder's own.
+    pub(super) file_is_standing: bool,
 }
 
 impl Given {
@@ -104,7 +109,8 @@ impl Given {
             standing_network: file.network.filter(|_| args.config.is_none()),
             network_is_explicit: flags.network.is_some() || args.config.is_some(),
             settings: flags.or(file),
-            entrances: [by_flag, by_environment, by_file],
+            clusters: [by_flag.resolve()?, by_environment.resolve()?, by_file.resolve()?],
+            file_is_standing: args.config.is_none(),
         })
     }
 }

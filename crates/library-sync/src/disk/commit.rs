@@ -67,7 +67,12 @@ pub(crate) fn commit(
 ) -> Result<()> {
     let item = &stage.item;
     let receipt = Receipt { origin, manifest_hash: stage.manifest.hash() };
-    let intent = Intent::Committing { receipt, retire: content(item)? };
+    let retire = content(item)?;
+    #[cfg(unix)]
+    for name in &retire {
+        item.make_removable(name)?;
+    }
+    let intent = Intent::Committing { receipt, retire };
     stage.tree.sync_deep()?;
     step()?;
     item.save(INTENT, &intent, &item.child(DOWNLOAD)?)?;

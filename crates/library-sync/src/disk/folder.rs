@@ -39,7 +39,14 @@ impl Folder {
     }
 
     pub(crate) fn child(&self, name: &str) -> Result<Self> {
-        let dir = self.dir.open_dir_nofollow(name).map_err(self.failed("open the folder", name))?;
+        let explain = |cause| match self.dir.symlink_metadata(name) {
+            Ok(metadata) if metadata.is_symlink() => {
+                io::Error::other("it is a link, and links are not followed")
+            }
+            _ => cause,
+        };
+        let dir = self.dir.open_dir_nofollow(name).map_err(explain);
+        let dir = dir.map_err(self.failed("open the folder", name))?;
         Ok(Self { dir: Arc::new(dir), path: self.path.join(name) })
     }
 
@@ -137,6 +144,23 @@ impl Folder {
             return Ok(());
         }
         self.dir.rename(name, &to.dir, new_name).map_err(self.failed("move", name))
+    }
+
+    /// Makes the folders at and below `name` writable, or fails if that is not allowed. A commit
+    /// must find that out before it begins.
+    #[cfg(unix)]
+    pub(crate) fn make_removable(&self, name: &str) -> Result<()> {
+        use cap_std::fs::{Permissions, PermissionsExt};
+        use rustix::fs::{Access, AtFlags, accessat};
+
+        let Some(metadata) = self.metadata(name)?.filter(Metadata::is_dir) else { return Ok(()) };
+        let all = Access::READ_OK | Access::WRITE_OK | Access::EXEC_OK;
+        if accessat(&*self.dir, name, all, AtFlags::empty()).is_err() {
+            let permissions = Permissions::from_mode(metadata.permissions().mode() | 0o700);
+            self.dir.set_permissions(name, permissions).map_err(self.failed("replace", name))?;
+        }
+        let child = self.child(name)?;
+        child.names()?.iter().filter_map(|n| n.to_str()).try_for_each(|n| child.make_removable(n))
     }
 
     /// Deletes `name` with all that is in it, if it is there.

@@ -6,7 +6,7 @@ use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
 use tokio_util::sync::CancellationToken;
 
-use super::{Folder, Tree};
+use super::{Folder, Scan, Tree};
 use crate::{
     Error, ItemId, ManifestHash,
     error::Result,
@@ -18,6 +18,8 @@ use crate::{
 /// The new content, while it is incomplete or the old is still in place.
 pub(super) const TREE: &str = "tree";
 const PLAN: &str = "plan.json";
+/// What was staged for other content, while its chunks are reused.
+const DONOR: &str = "donor";
 
 /// What the staged files are for.
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
@@ -56,12 +58,12 @@ impl Stage {
         let plan = Plan { manifest_hash: manifest.hash() };
         let staged = item.child_if_any(DOWNLOAD)?.and_then(|download| download.load(PLAN).ok()?);
         let resuming = staged.as_ref() == Some(&plan);
+        let download = item.create_child(DOWNLOAD)?;
+        download.remove(DONOR)?;
         if !resuming {
-            item.remove(DOWNLOAD)?;
-            let download = item.create_child(DOWNLOAD)?;
+            download.rename(TREE, &download, DONOR)?;
             download.save(PLAN, &plan, &download)?;
         }
-        let download = item.child(DOWNLOAD)?;
         file_system.folds_names = cfg!(target_os = "macos") || download.contains("PLAN.JSON")?;
         if file_system.folds_names {
             manifest.check(file_system).map_err(refuse)?;
@@ -74,8 +76,16 @@ impl Stage {
                 Ok(staged.read_verified(&stage.manifest, stage.manifest.places()[index]).is_none())
             })?;
         }
-        stage.check_space(&missing)?;
+        if stage.check_space(&missing).is_err() {
+            download.remove(DONOR)?;
+            stage.check_space(&missing)?;
+        }
         stage.lay_out()?;
+        if let Some(donor) = download.child_if_any(DONOR)? {
+            let has = Scan::new(&donor, None, cancel)?;
+            missing = stage.fill_from(&donor, &has.manifest, missing, cancel)?;
+            download.remove(DONOR)?;
+        }
         Ok((stage, missing))
     }
 

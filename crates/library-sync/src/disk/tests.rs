@@ -101,6 +101,9 @@ fn a_stage_keeps_only_verified_chunks_and_resumes_with_the_rest() {
     assert_eq!(stage.write(&[0, 1, 2], b"aaXXcc").unwrap(), [1]);
     assert!(!stage.tree.contains("b").unwrap());
     assert_eq!(open(dir.path(), &source).1, [1, 3]);
+
+    fs::rename(source.path().join("c"), source.path().join("d")).unwrap();
+    assert_eq!(open(dir.path(), &source).1, [1, 3], "another manifest reuses them too");
 }
 
 #[test]

@@ -7,6 +7,8 @@ use crate::names;
 
 /// As many as Linux follows.
 const MAX_HOPS: usize = 40;
+/// The most names looked up for one link, which bounds what a manifest can cost to check.
+const MAX_STEPS: usize = 256;
 
 /// An item's links by path: as they are spelt, and as a file system that ignores case finds them.
 pub(crate) struct Links<'a> {
@@ -28,39 +30,43 @@ impl<'a> Links<'a> {
 
     /// Checks that the link at `path` stays within the item's content, through any other links.
     pub(crate) fn check(&self, path: &str) -> Result<(), &'static str> {
-        resolve(path, |path| self.exact.get(path).copied())?;
-        resolve(path, |path| self.folded.get(&names::fold(path)).copied())
+        resolve(path, &self.exact, str::to_owned)?;
+        resolve(path, &self.folded, names::fold)
     }
 }
 
-fn resolve<'a>(
-    path: &'a str,
-    link_at: impl Fn(&str) -> Option<&'a str>,
+/// `spell` gives a name the form that the keys of `links` have.
+fn resolve(
+    path: &str,
+    links: &HashMap<String, &str>,
+    spell: fn(&str) -> String,
 ) -> Result<(), &'static str> {
     const LEAVES: &str = "is a link that leaves the item";
-    let (mut here, mut ahead, mut hops) = (Vec::new(), Vec::from_iter(path.rsplit('/')), 0);
-    while let Some(name) = ahead.pop() {
-        match name {
-            "" | "." => continue,
-            ".." => {
-                here.pop().ok_or(LEAVES)?;
-                continue;
-            }
-            _ if here.is_empty() && names::is_reserved(name) => {
+    let up = |here: &mut String| here.truncate(here.rfind('/').unwrap_or(0));
+    let (mut here, mut ahead, mut hops) = (String::new(), Vec::from_iter(path.rsplit('/')), 0);
+    for _ in 0..=MAX_STEPS {
+        match ahead.pop() {
+            None => return Ok(()),
+            Some("" | ".") => {}
+            Some("..") if here.is_empty() => return Err(LEAVES),
+            Some("..") => up(&mut here),
+            Some(name) if here.is_empty() && names::is_reserved(name) => {
                 return Err("is a link that leads to a reserved name");
             }
-            _ => here.push(name),
-        }
-        if let Some(target) = link_at(&here.join("/")) {
-            hops += 1;
-            if hops > MAX_HOPS {
-                return Err("is a link that goes in a circle");
-            } else if target.starts_with('/') {
-                return Err(LEAVES);
+            Some(name) => {
+                here.extend((!here.is_empty()).then_some('/'));
+                here.push_str(&spell(name));
+                let Some(target) = links.get(&here) else { continue };
+                hops += 1;
+                if target.starts_with('/') {
+                    return Err(LEAVES);
+                } else if hops > MAX_HOPS {
+                    break;
+                }
+                up(&mut here);
+                ahead.extend(target.rsplit('/'));
             }
-            here.pop();
-            ahead.extend(target.rsplit('/'));
         }
     }
-    Ok(())
+    Err("is a link that goes in a circle, or through too many names")
 }

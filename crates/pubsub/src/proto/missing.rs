@@ -59,10 +59,10 @@ impl Missing {
         self.wanted.remove(&id).inspect(|wanted| _ = self.timers.remove(&wanted.timer))
     }
 
-    /// What to ask of whom now. A batch with no `usable` source left is given up.
+    /// What to ask of whom now. A batch with no source left is given up.
     pub(super) fn take_due(
         &mut self,
-        usable: impl Fn(PeerId) -> bool,
+        is_neighbor: impl Fn(PeerId) -> bool,
         retry: Duration,
         now: Instant,
     ) -> BTreeMap<PeerId, Vec<BatchId>> {
@@ -70,10 +70,12 @@ impl Missing {
         let due: Vec<_> = self.timers.extract_if(..=(now, u64::MAX), |_, _| true).collect();
         for ((_, counter), id) in due {
             let Some(mut wanted) = self.wanted.remove(&id) else { continue };
-            let mut untried = wanted.sources.iter().enumerate().skip(wanted.asked);
-            if let Some((index, (peer, _))) = untried.find(|(_, (peer, _))| usable(*peer)) {
+            let untried = &mut wanted.sources[wanted.asked..];
+            // One that is no neighbour may be about to be reported as one.
+            untried.sort_by_key(|(peer, _)| !is_neighbor(*peer));
+            if let Some((peer, _)) = untried.first() {
                 requests.entry(*peer).or_default().push(id);
-                (wanted.asked, wanted.timer) = (index + 1, (now + retry, counter));
+                (wanted.asked, wanted.timer) = (wanted.asked + 1, (now + retry, counter));
                 self.timers.insert(wanted.timer, id);
                 self.wanted.insert(id, wanted);
             }

@@ -11,6 +11,9 @@ use crate::{
     identity::{PeerId, Signed},
 };
 
+/// How many of an author's earlier runs are remembered, for batches that come after their end.
+const PAST_EPOCHS: usize = 4;
+
 type Key = (PeerId, Topic);
 /// An epoch, and a number within it.
 type Position = (u64, u64);
@@ -20,12 +23,27 @@ type Position = (u64, u64);
 struct Sequence {
     /// What comes next. It is unknown until the first delivery.
     next: Option<Position>,
+    /// What would have come next in each earlier epoch.
+    past: BTreeMap<u64, u64>,
     /// The batches that wait for an earlier one, each with its time of arrival.
     held: BTreeMap<Position, (Entry, Instant)>,
     /// When a batch last came that went to the front. While they do, a repair is under way.
     progressed: Instant,
     last_heard: Instant,
     deadline: Option<Instant>,
+}
+
+impl Sequence {
+    fn has_left(&self, epoch: u64) -> bool {
+        self.next.is_some_and(|(current, _)| epoch < current)
+    }
+
+    fn remember(&mut self, (epoch, next): Position) {
+        self.past.insert(epoch, next);
+        if self.past.len() > PAST_EPOCHS {
+            self.past.pop_first();
+        }
+    }
 }
 
 #[derive(Debug)]
@@ -55,6 +73,11 @@ impl Order {
     pub(super) fn is_repeat(&self, batch: &Signed<Batch>) -> bool {
         let (key, position) = locate(batch);
         self.sequences.get(&key).is_some_and(|sequence| {
+            if sequence.has_left(position.0) {
+                let is_forgotten = sequence.past.len() >= PAST_EPOCHS
+                    && sequence.past.keys().all(|epoch| position.0 < *epoch);
+                return is_forgotten || sequence.past.get(&position.0) > Some(&position.1);
+            }
             Some(position) < sequence.next || sequence.held.contains_key(&position)
         })
     }
@@ -64,6 +87,7 @@ impl Order {
         let (key, position) = locate(&entry.batch);
         let sequence = self.sequences.entry(key.clone()).or_insert_with(|| Sequence {
             next: None,
+            past: BTreeMap::new(),
             held: BTreeMap::new(),
             progressed: now,
             last_heard: now,
@@ -72,12 +96,26 @@ impl Order {
         self.by_last_heard.remove(&(sequence.last_heard, key.clone()));
         self.by_last_heard.insert((now, key.clone()));
         sequence.last_heard = now;
+        if sequence.has_left(position.0) {
+            // To deliver it now would break the order, so it is reported as missing.
+            let next = sequence.past.get(&position.0).map(|next| (position.0, *next));
+            let len = entry.batch.peek().payloads.len() as u64;
+            let missing = missing_before(&entry, next, self.horizon) + len;
+            sequence.remember((position.0, position.1 + len));
+            let gap = Gap { topic: key.1, author: key.0, missing };
+            return out.push_back(Output::Event(Event::Gap(gap), entry.published));
+        }
         if sequence.held.keys().next().is_none_or(|first| position < *first) {
             sequence.progressed = now;
         }
         self.held_bytes += entry.weight();
         sequence.held.insert(position, (entry, now));
         self.release(&key, Some(now), out);
+        while self.held_bytes > self.config.retention_bytes
+            && let Some(fullest) = self.fullest()
+        {
+            self.release(&fullest, None, out);
+        }
 
         if self.sequences.len() > self.config.max_sequences
             && let Some((last_heard, silent)) = self.by_last_heard.pop_first()
@@ -98,6 +136,14 @@ impl Order {
         self.deadlines.first().map(|(due, _)| *due)
     }
 
+    fn fullest(&self) -> Option<Key> {
+        let waiting = self.deadlines.iter().map(|(_, key)| key);
+        let bytes = |key: &&Key| {
+            self.sequences[*key].held.values().map(|(entry, _)| entry.weight()).sum::<usize>()
+        };
+        waiting.max_by_key(bytes).cloned()
+    }
+
     /// Delivers the held batches that need wait no longer at `now`, or with `None` all of them.
     fn release(&mut self, key: &Key, now: Option<Instant>, out: &mut VecDeque<Output>) {
         let Some(sequence) = self.sequences.get_mut(key) else { return };
@@ -115,7 +161,7 @@ impl Order {
                 _ => Duration::ZERO,
             };
             let due = sequence.progressed.max(*arrived) + wait;
-            if now.is_some_and(|now| now < due) && self.held_bytes <= self.config.retention_bytes {
+            if now.is_some_and(|now| now < due) {
                 sequence.deadline = Some(due);
                 self.deadlines.insert((due, key.clone()));
                 return;
@@ -123,7 +169,10 @@ impl Order {
             let (entry, _) = first.remove();
             self.held_bytes -= entry.weight();
             if !overlaps {
-                sequence.next = Some(deliver(&entry, missing, out));
+                let before = sequence.next.replace(deliver(&entry, missing, out));
+                before
+                    .filter(|(epoch, _)| *epoch < position.0)
+                    .inspect(|end| sequence.remember(*end));
             }
         }
     }

@@ -139,6 +139,27 @@ fn a_newcomer_does_not_wait_for_what_came_before_it() {
 }
 
 #[test]
+fn messages_that_come_after_their_authors_next_run_are_a_gap_and_are_passed_on() {
+    let now = Instant::now();
+    let mut reader = start(1, 1, &[2, 3], Config::default(), now);
+    let mut author = start(0, 1, &[1], Config::default(), now);
+    let [first, second, third] = ["1", "2", "3"].map(|text| gossip(&mut author, text, now));
+    reader.handle_message(id(2), first, now);
+    reader.handle_message(
+        id(2),
+        gossip(&mut start(0, 2, &[1], Config::default(), now), "new", now),
+        now,
+    );
+    let now = wake(&mut reader);
+    assert_eq!(drain(&mut reader, now).events, ["1", "new"]);
+
+    [&third, &second].into_iter().for_each(|late| reader.handle_message(id(2), late.clone(), now));
+    let Drained { sent, events, .. } = drain(&mut reader, now);
+    assert_eq!(events, ["-2"]);
+    assert!(sent.iter().any(|(to, message)| *to == id(3) && message.has_payload()));
+}
+
+#[test]
 fn a_stalled_neighbour_stops_holding_up_the_publisher_and_then_catches_up() {
     let now = Instant::now();
     let mut author = start(0, 1, &[1, 2], Config::default(), now);
