@@ -1,5 +1,6 @@
 //! Runs real `dunlin` processes. Whatever is dropped is killed, and its folders are deleted.
 
+mod lab;
 mod running;
 
 use std::{
@@ -14,7 +15,10 @@ use anyhow::{Context, Result, bail};
 use serde_json::Value;
 use tempfile::TempDir;
 
-pub use self::running::{Finished, Running};
+pub use self::{
+    lab::{Host, Lab},
+    running::{Finished, Running},
+};
 
 /// How long anything that is waited for may take, on a machine that is busy.
 pub const PATIENCE: Duration = Duration::from_secs(60);

@@ -5,6 +5,7 @@
 
 mod network;
 mod node;
+pub mod scenario;
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -13,15 +14,24 @@ use std::{
 
 use dunlin::{
     identity::{PeerId, cbor},
-    membership,
+    membership::{self, Conduct, MemberState},
 };
-use rand::{RngExt, SeedableRng, rngs::Xoshiro256PlusPlus};
+use rand::{RngExt, SeedableRng, rngs::Xoshiro256PlusPlus, seq::IteratorRandom};
 
-pub use self::{network::Conditions, node::Node};
+pub use self::{
+    network::{Conditions, Fault},
+    node::Node,
+};
 use self::{
     network::{Network, Packet},
     node::Action,
 };
+
+/// What a message costs beside its CBOR: Ethernet, IP, UDP and QUIC headers, and a packet that
+/// acknowledges it.
+const MESSAGE_OVERHEAD: usize = 160;
+/// What both ends send to make a connection, keep it for a while and close it.
+const HANDSHAKE_BYTES: usize = 10_000;
 
 enum Due {
     Packet(Packet),
@@ -29,6 +39,8 @@ enum Due {
     Timer(usize),
     /// A broken connection is noticed.
     Break(network::ConnectionId),
+    /// A node sends a neighbour something malformed.
+    Garbage(usize),
 }
 
 /// A cluster and its network. Nodes are numbered from 0.
@@ -38,6 +50,8 @@ pub struct Sim {
     pub membership: membership::Config,
     /// How many messages with payloads have been sent.
     pub payloads_sent: usize,
+    /// How many bytes all nodes have sent, with an estimate for headers and handshakes.
+    pub bytes_sent: usize,
     start: Instant,
     now: Instant,
     rng: Xoshiro256PlusPlus,
@@ -58,6 +72,7 @@ impl Sim {
         Self {
             membership: membership::Config::default(),
             payloads_sent: 0,
+            bytes_sent: 0,
             start: now,
             now,
             rng: SeedableRng::seed_from_u64(seed),
@@ -81,15 +96,19 @@ impl Sim {
 
     /// Starts a node that is not running, with its key and none of its state.
     pub fn restart(&mut self, number: usize) {
-        let running: Vec<_> = self.running().map(|(_, node)| node.addr().clone()).collect();
-        let contact =
-            (!running.is_empty()).then(|| &running[self.rng.random_range(..running.len())]);
+        let start = self.rng.random_range(..self.nodes.len());
+        let contact = self.nodes[start..]
+            .iter()
+            .chain(&self.nodes)
+            .flatten()
+            .next()
+            .map(|node| node.addr().clone());
         let epoch = (self.now - self.start).as_millis() as u64;
         let node = Node::new(number, epoch, self.membership.clone(), self.rng.random(), self.now);
         self.numbers.insert(node.addr().id(), number);
         self.nodes[number] = Some(node);
         self.network.start(number);
-        self.input(number, |node, now| contact.into_iter().for_each(|at| node.join(at, now)));
+        self.input(number, |node, now| contact.iter().for_each(|at| node.join(at, now)));
     }
 
     /// Stops a node without a goodbye.
@@ -103,6 +122,22 @@ impl Sim {
     pub fn partition(&mut self, side: impl IntoIterator<Item = usize>) {
         let broken = self.network.partition(side.into_iter().collect());
         self.notice_later(broken);
+    }
+
+    /// Makes a node say goodbye and stop.
+    pub fn leave(&mut self, number: usize) {
+        self.input(number, |node, now| node.membership.handle_leave(now));
+        self.run(Duration::from_millis(200));
+        self.crash(number);
+    }
+
+    /// Gives a node a fault from now on. It need not have started.
+    pub fn afflict(&mut self, number: usize, fault: Fault) {
+        self.network.faults.insert(number, fault);
+        if let Fault::Garbage(interval) = fault {
+            let first = self.now + interval.mul_f64(self.rng.random());
+            self.schedule(first, Due::Garbage(number));
+        }
     }
 
     /// Has a node publish.
@@ -120,6 +155,7 @@ impl Sim {
                 Due::Packet(packet) => self.deliver(packet),
                 Due::Timer(number) => self.input(number, Node::wake),
                 Due::Break(connection) => self.notice(connection),
+                Due::Garbage(number) => self.send_garbage(number),
             }
         }
         self.now = end;
@@ -130,40 +166,80 @@ impl Sim {
         self.nodes.iter().enumerate().filter_map(|(number, node)| Some((number, node.as_ref()?)))
     }
 
-    /// A hash of every message delivered so far, with its time and its two ends.
+    /// A hash of every message sent so far, with its time and its two ends.
     pub fn trace(&self) -> blake3::Hash {
         self.trace.finalize()
     }
 
-    /// Checks that the running nodes are one overlay, in which each is its neighbours' neighbour.
-    pub fn check_overlay(&self) -> anyhow::Result<()> {
-        let view = |node: &Node| -> BTreeSet<_> {
+    /// Each running node's neighbours.
+    pub fn views(&self) -> BTreeMap<usize, BTreeSet<usize>> {
+        let view = |node: &Node| {
             node.membership.neighbors().map(|peer| self.numbers[&peer.id()]).collect()
         };
-        let views: BTreeMap<_, _> = self.running().map(|(at, node)| (at, view(node))).collect();
-        let mut reached: BTreeSet<_> = views.keys().take(1).collect();
-        let mut frontier = Vec::from_iter(reached.clone());
-        while let Some(number) = frontier.pop() {
-            anyhow::ensure!(views[number].len() <= self.membership.overlay.active_view);
-            for peer in &views[number] {
+        self.running().map(|(number, node)| (number, view(node))).collect()
+    }
+
+    /// The most running nodes that reach each other over links which both ends have in their view.
+    pub fn largest_overlay(&self) -> usize {
+        let (views, mut seen, mut largest) = (self.views(), BTreeSet::new(), 0);
+        for start in views.keys() {
+            let (before, mut frontier) = (seen.len(), vec![start]);
+            while let Some(number) = frontier.pop() {
+                if seen.insert(number) {
+                    let is_mutual =
+                        |peer: &&usize| views.get(peer).is_some_and(|v| v.contains(number));
+                    frontier.extend(views[number].iter().filter(is_mutual));
+                }
+            }
+            largest = largest.max(seen.len() - before);
+        }
+        largest
+    }
+
+    /// Checks that the running nodes are one overlay, in which each is its neighbours' neighbour.
+    pub fn check_overlay(&self) -> anyhow::Result<()> {
+        let (views, largest) = (self.views(), self.largest_overlay());
+        for (number, view) in &views {
+            anyhow::ensure!(view.len() <= self.membership.overlay.active_view);
+            for peer in view {
                 let is_mutual = views.get(peer).is_some_and(|back| back.contains(number));
                 anyhow::ensure!(is_mutual, "{number} has {peer} as a neighbour, but not in return");
-                frontier.extend(reached.insert(peer).then_some(peer));
             }
         }
-        anyhow::ensure!(
-            reached.len() == views.len(),
-            "{} of {} connect",
-            reached.len(),
-            views.len()
-        );
+        anyhow::ensure!(largest == views.len(), "{largest} of {} connect", views.len());
         Ok(())
+    }
+
+    /// How many nodes list exactly the running ones as alive, and no other as a suspect.
+    pub fn agreeing(&self) -> usize {
+        let running: BTreeSet<_> = self.running().map(|(_, node)| node.addr().id()).collect();
+        let agrees = |(_, node): &(usize, &Node)| {
+            let living = node.membership.members().filter(|member| member.state.is_living());
+            living.map(|m| (m.id(), m.state)).eq(running.iter().map(|id| (*id, MemberState::Alive)))
+        };
+        self.running().filter(agrees).count()
+    }
+
+    /// The receiver does what its driver would: it blames the sender, and closes the connection.
+    fn send_garbage(&mut self, number: usize) {
+        let Some(&Fault::Garbage(interval)) = self.network.faults.get(&number) else { return };
+        self.schedule(self.now + interval, Due::Garbage(number));
+        let Some(node) = &self.nodes[number] else { return };
+        let (sender, victim) =
+            (node.addr().id(), node.membership.neighbors().choose(&mut self.rng));
+        if let Some(victim) = victim.map(|addr| self.numbers[&addr.id()])
+            && let Some(connection) = self.network.connection(number, victim)
+        {
+            self.input(victim, |node, now| {
+                node.membership.handle_conduct(sender, Conduct::Invalid, now)
+            });
+            self.notice(connection);
+        }
     }
 
     fn deliver(&mut self, packet: Packet) {
         if self.network.is_intact(packet.connection) {
-            let (time, from, to) = ((self.now - self.start).as_micros(), packet.from, packet.to);
-            self.trace.update(&cbor::encode(&(time as u64, from, to, &packet.message)));
+            let to = packet.to;
             self.input(to, |node, now| node.receive(packet.author, packet.message, now));
         }
     }
@@ -193,11 +269,23 @@ impl Sim {
                     let to = self.numbers[&to];
                     let route = self.network.route(number, to, message.service(), self.now);
                     replaced.extend(route.replaces);
-                    self.notice_later(Vec::from_iter(
-                        route.failed_dial.then_some(route.connection),
-                    ));
-                    let packet =
-                        Packet { connection: route.connection, from: number, to, author, message };
+                    if route.failed_dial {
+                        self.schedule(
+                            self.now + self.network.conditions.dial_timeout,
+                            Due::Break(route.connection),
+                        );
+                    }
+                    let (bytes, time) =
+                        (cbor::encode(&message), (route.arrival - self.start).as_micros());
+                    self.trace
+                        .update(&time.to_le_bytes())
+                        .update(&(number as u64).to_le_bytes())
+                        .update(&(to as u64).to_le_bytes())
+                        .update(&bytes);
+                    self.bytes_sent += bytes.len()
+                        + MESSAGE_OVERHEAD
+                        + usize::from(route.takes_handshake) * HANDSHAKE_BYTES;
+                    let packet = Packet { connection: route.connection, to, author, message };
                     self.schedule(route.arrival, Due::Packet(packet));
                 }
             }

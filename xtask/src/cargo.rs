@@ -2,7 +2,7 @@
 
 use std::{
     env,
-    path::Path,
+    path::{Path, PathBuf},
     process::{Command, Stdio},
 };
 
@@ -51,4 +51,14 @@ pub(crate) fn metadata() -> Result<Value> {
     let output =
         command("metadata --no-deps --format-version 1").stderr(Stdio::inherit()).output()?;
     serde_json::from_slice(&output.stdout).context("`cargo metadata` failed")
+}
+
+/// Builds these binaries, and returns their paths.
+pub(crate) fn build<const N: usize>(profile: &str, names: [&str; N]) -> Result<[PathBuf; N]> {
+    let mut build = command(&format!("build --workspace --locked --profile {profile}"));
+    run(build.args(names.iter().flat_map(|name| ["--bin", name])))?;
+    let metadata = metadata()?;
+    let target = Path::new(metadata["target_directory"].as_str().context("no target folder")?);
+    let folder = target.join(if profile == "dev" { "debug" } else { profile });
+    Ok(names.map(|name| folder.join(format!("{name}{}", env::consts::EXE_SUFFIX))))
 }

@@ -4,6 +4,7 @@ mod cargo;
 mod demo;
 mod layers;
 mod lint;
+mod measure;
 mod test;
 
 use std::{env, process::ExitCode};
@@ -13,7 +14,9 @@ const USAGE: &str = "usage: cargo xtask TASK
   test [FILTER]  run the tests, and list those that this machine cannot run
   lint           check format, clippy, docs, layers and dependencies
   layers         check that each crate depends only on the one below it
-  demo [FOLDER]  have three nodes join, pass a message and copy a folder";
+  demo [FOLDER]  have three nodes join, pass a message and copy a folder
+  sim [NAME]     run the large simulations, or one, and print their tables
+  bench [NAME]   measure real nodes beside Serf, in network namespaces (as root)";
 
 fn main() -> ExitCode {
     let args = Vec::from_iter(env::args_os().skip(1));
@@ -22,6 +25,9 @@ fn main() -> ExitCode {
         (Some("lint"), Some([])) => lint::run(),
         (Some("layers"), Some([])) => layers::run(),
         (Some("demo"), Some(folder @ ([] | [_]))) => demo::run(folder.first()),
+        (Some(kind @ ("sim" | "bench")), Some(name @ ([] | [_]))) => {
+            measure::run(kind, name.first())
+        }
         _ => {
             eprintln!("{USAGE}");
             return ExitCode::from(2);

@@ -25,8 +25,8 @@ struct Need {
 const NEEDS: [Need; 2] = [
     Need {
         tests: "netns::",
-        what: "network namespaces, which take Linux, iproute2 and root",
-        enable: "sudo apt-get install iproute2 && sudo -E env PATH=\"$PATH:/usr/sbin\" cargo xtask test",
+        what: "network namespaces, which take Linux, iproute2, nftables and root",
+        enable: "sudo apt-get install iproute2 nftables && sudo -E env PATH=\"$PATH:/usr/sbin\" cargo xtask test",
         is_met: has_namespaces,
     },
     Need {
@@ -54,7 +54,7 @@ pub(crate) fn run(filter: Option<&OsString>) -> Result<()> {
 fn has_namespaces() -> bool {
     let name = format!("dunlin-probe-{}", process::id());
     let netns = |verb| cargo::succeeds(Command::new("ip").args(["netns", verb, &name]));
-    netns("add") && netns("delete")
+    netns("add") && netns("delete") && cargo::succeeds(Command::new("nft").arg("--version"))
 }
 
 fn has_docs() -> bool {

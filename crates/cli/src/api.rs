@@ -7,7 +7,7 @@ use data_encoding::BASE64;
 use dunlin::{
     identity::{PeerId, PeerName, Role},
     library::{HashPrefix, ItemId, Offer, Skipped, Version},
-    membership::{self, Location, MemberState},
+    membership::{self, AdmissionMode, Location, MemberState, Membership, Record},
     pubsub::{Event, Topic},
     transport::NetworkMode,
 };
@@ -56,6 +56,73 @@ impl From<membership::Member> for Member {
         let tags = profile.tags.as_map().clone();
         Self { id, name: profile.name, role: profile.role, state, tags, location: profile.location }
     }
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Peer {
+    pub(crate) id: PeerId,
+    pub(crate) name: Option<PeerName>,
+    pub(crate) connected: bool,
+    pub(crate) ping_ms: Option<f64>,
+    pub(crate) hops: Option<u16>,
+    pub(crate) geo_km: Option<f64>,
+    pub(crate) reliability: u8,
+    pub(crate) score: Option<i32>,
+    pub(crate) addrs: Vec<SocketAddr>,
+    pub(crate) added: bool,
+    pub(crate) admitted: bool,
+    pub(crate) last_seen: Option<u64>,
+}
+
+impl Peer {
+    pub(crate) fn new(record: Record, membership: &Membership) -> Self {
+        let Record { id, name, connected, ping_ms, hops, geo_km, reliability, last_seen, .. } =
+            record;
+        Self {
+            id,
+            name,
+            connected,
+            ping_ms,
+            hops,
+            geo_km,
+            reliability,
+            score: membership.score(id).map(|score| score.total),
+            addrs: record.addr.sockets().to_vec(),
+            added: record.added_by_operator,
+            admitted: membership.admission().admits(id),
+            last_seen,
+        }
+    }
+}
+
+/// A peer by id, name or unique prefix.
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Named {
+    pub(crate) peer: String,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct AddPeer {
+    pub(crate) peer: String,
+    pub(crate) addrs: Vec<SocketAddr>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Decision {
+    pub(crate) id: PeerId,
+    pub(crate) admitted: bool,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Auth {
+    pub(crate) mode: AdmissionMode,
+    pub(crate) allowed: Vec<PeerId>,
+    pub(crate) revoked: Vec<PeerId>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct SetAuth {
+    pub(crate) mode: AdmissionMode,
 }
 
 #[derive(Debug, Serialize, Deserialize)]

@@ -6,7 +6,7 @@ use clap::{Parser, Subcommand};
 use dunlin::{
     identity::{PeerName, Role},
     library::{HashPrefix, ItemId, Version},
-    membership::Location,
+    membership::{AdmissionMode, Location},
     pubsub::Topic,
     transport::NetworkMode,
 };
@@ -37,6 +37,25 @@ pub(crate) enum Command {
     Down,
     /// List the members
     Members,
+    /// List the known peers with what was measured of them, or add or remove one
+    Peers(Peers),
+    /// Admit a key in the allowlist mode, and lift its revocation
+    Allow {
+        /// The peer's id, its name or the start of its id
+        key: String,
+    },
+    /// Keep a key out of this node, in either mode
+    Revoke {
+        /// The peer's id, its name or the start of its id
+        key: String,
+    },
+    /// List the keys that were allowed or added
+    Allowed,
+    /// Show or switch whom this node admits
+    Auth {
+        /// open (anyone with the secret) or allowlist
+        mode: Option<AdmissionMode>,
+    },
     /// Publish a message, a file, or each line of standard input
     Pub(Pub),
     /// Print the messages on a topic as they come
@@ -82,6 +101,9 @@ pub(crate) struct Up {
     /// Never use mDNS
     #[arg(long)]
     pub(crate) no_mdns: bool,
+    /// Whom to admit: open or allowlist [default: open]
+    #[arg(long, value_name = "MODE")]
+    pub(crate) auth: Option<AdmissionMode>,
     /// The library's folder [default: `library` in the data folder]
     #[arg(long, value_name = "DIR")]
     pub(crate) library: Option<PathBuf>,
@@ -91,6 +113,31 @@ pub(crate) struct Up {
     /// A TOML file of these settings [default: `config.toml` in the data folder]
     #[arg(long, value_name = "FILE")]
     pub(crate) config: Option<PathBuf>,
+}
+
+#[derive(Debug, clap::Args)]
+pub(crate) struct Peers {
+    /// List only the best N that are not known to be gone, the best first
+    #[arg(long, value_name = "N")]
+    pub(crate) best: Option<usize>,
+    #[command(subcommand)]
+    pub(crate) command: Option<PeersCommand>,
+}
+
+#[derive(Debug, Subcommand)]
+pub(crate) enum PeersCommand {
+    /// Remember a peer, admit it and join it
+    Add {
+        /// Its id, and an address from its `dunlin status`
+        #[arg(value_name = "ID@HOST:PORT", value_parser = peer)]
+        peer: (String, String),
+    },
+    /// Forget a peer. One that is alive and admitted is found again
+    Remove {
+        /// Its id, its name or the start of its id
+        #[arg(value_name = "ID")]
+        peer: String,
+    },
 }
 
 #[derive(Debug, clap::Args)]
@@ -147,6 +194,14 @@ pub(crate) struct Get {
 fn tag(text: &str) -> Result<(String, String), &'static str> {
     let (key, value) = text.split_once('=').ok_or("a tag is KEY=VALUE")?;
     Ok((key.to_owned(), value.to_owned()))
+}
+
+pub(crate) fn peer(text: &str) -> Result<(String, String), &'static str> {
+    const FORM: &str =
+        "a peer is ID@HOST:PORT, with the id and an address from its `dunlin status`";
+    let (id, host) = text.trim().split_once('@').ok_or(FORM)?;
+    host.rsplit_once(':').and_then(|(_, port)| port.parse::<u16>().ok()).ok_or(FORM)?;
+    Ok((id.to_owned(), host.to_owned()))
 }
 
 pub(crate) fn control(text: &str) -> Result<SocketAddr, &'static str> {

@@ -2,6 +2,7 @@
 
 mod cluster;
 mod library;
+mod peers;
 mod publish;
 mod subscribe;
 
@@ -23,6 +24,11 @@ pub(crate) fn run(Args { data_dir, json, command }: Args) -> Result<()> {
         Command::Status => cluster::status(&client()?, json),
         Command::Invite => cluster::invite(&client()?),
         Command::Members => cluster::members(&client()?, json),
+        Command::Peers(args) => peers::peers(&client()?, args, json),
+        Command::Allow { key } => peers::decide(&client()?, "allow", "allowed", key, json),
+        Command::Revoke { key } => peers::decide(&client()?, "revoke", "revoked", key, json),
+        Command::Allowed => peers::allowed(&client()?, json),
+        Command::Auth { mode } => peers::auth(&client()?, mode, json),
         Command::Pub(args) => publish::run(&client()?, args, json),
         Command::Sub(args) => subscribe::run(&client()?, &args, json),
         Command::Share(args) => library::share(&client()?, args, json),

@@ -2,6 +2,7 @@
 
 mod failure;
 mod handlers;
+mod peers;
 
 use std::{future::IntoFuture, io, net::SocketAddr, sync::Arc};
 
@@ -45,6 +46,12 @@ impl Server {
             .route("/invite", get(handlers::invite))
             .route("/down", post(handlers::down))
             .route("/members", get(handlers::members))
+            .route("/peers", get(peers::list))
+            .route("/peers/add", post(peers::add))
+            .route("/peers/remove", post(peers::remove))
+            .route("/allow", post(peers::allow))
+            .route("/revoke", post(peers::revoke))
+            .route("/auth", get(peers::auth).post(peers::set_auth))
             .route("/pub", post(handlers::publish))
             .route("/sub", get(handlers::subscribe))
             .route("/share", post(handlers::share))

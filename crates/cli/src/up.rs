@@ -15,7 +15,8 @@ use std::{
 use anyhow::{Context, Result, anyhow};
 use dunlin::{
     Config, Node, StartError,
-    identity::{ClusterSecret, NodeKey, Passphrase},
+    identity::{ClusterSecret, NodeKey, Passphrase, PeerName},
+    membership::{Event, Events},
 };
 use tokio::{net::TcpListener, runtime::Runtime};
 use tokio_util::sync::CancellationToken;
@@ -44,9 +45,10 @@ async fn serve(dir: &DataDir, args: Up, json: bool) -> Result<()> {
     memory.narrow(&given)?;
     let token = dir.token_or_new()?;
     let key = NodeKey::load_or_create(&dir.file("key.json"))?;
-    let (secret, contacts) = memory.enter(&mut given)?;
-    let library_is_chosen_now = given.settings.library.is_some();
-    memory.adopt(given);
+    let (secret, cluster) = memory.enter(&mut given)?;
+    let library_is_chosen_now = given.flags.library.is_some() || given.file.library.is_some();
+    let store = memory.open_store(&secret)?;
+    memory.adopt(given, store.admission())?;
 
     let mut config = memory.node_config();
     let library_dir = memory.settings().library.clone().unwrap_or_else(|| dir.file("library"));
@@ -56,15 +58,19 @@ async fn serve(dir: &DataDir, args: Up, json: bool) -> Result<()> {
             .with_context(|| format!("cannot use {} as the library", library_dir.display()))?;
     }
     config.library_dir = Some(library_dir);
+    config.store = Some(store);
     let (network, control) = (config.network, memory.settings().control_addr());
     let listener = TcpListener::bind(control).await.with_context(|| {
         format!("cannot listen on {control} for commands; give another address with --control")
     })?;
     let node = spawn(&key, secret, config, memory.last_port()).await?;
 
-    let remembered = memory.started(&node, &contacts)?;
-    node.membership().join(contacts);
-    node.membership().rejoin(remembered);
+    tokio::spawn(log_members(node.membership().events()));
+    memory.started(&node)?;
+    for addr in cluster.by_hand.iter().filter(|addr| addr.id() != node.id()) {
+        node.membership().registry().add(addr.clone())?;
+    }
+    node.membership().join(cluster.contacts.into_iter().chain(cluster.by_hand));
     let server = Arc::new(Server {
         library: node.library().context("the node has no library")?.clone(),
         node: node.clone(),
@@ -82,12 +88,11 @@ async fn serve(dir: &DataDir, args: Up, json: bool) -> Result<()> {
     }
 
     tokio::select! {
-        () = signal => {}
-        () = server.stop.cancelled() => {}
-        () = memory.follow(&node) => {}
+    () = signal => {}
+    () = server.stop.cancelled() => {}
     }
     dir.withdraw_control();
-    memory.note_peers(&node);
+
     node.shutdown().await;
     tracing::info!("stopped");
     Ok(())
@@ -114,6 +119,15 @@ async fn spawn(
         StartError::GuessableSecret => anyhow!("{error}; take one like {}", Passphrase::suggest()),
         _ => error.into(),
     })
+}
+
+async fn log_members(mut events: Events) {
+    while let Some(event) = events.next().await {
+        if let Event::MemberChanged(member) = event {
+            let name = member.profile.name.as_ref().map_or("a member", PeerName::as_str);
+            tracing::info!("{name} ({}) is now {}", member.id().short(), member.state);
+        }
+    }
 }
 
 fn start_logging() {

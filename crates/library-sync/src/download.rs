@@ -18,8 +18,9 @@ use crate::{
     library::State,
     lists::Lists,
     manifest::{ChunkIndex, Manifest},
+    membership::{Conduct, Outcome},
     schedule::{REST, Scheduler},
-    transport::PeerAddr,
+    transport::{LinkError, PeerAddr},
     wire::{ManifestBody, Request},
 };
 
@@ -48,7 +49,7 @@ pub(crate) struct Download<'a> {
 }
 
 /// The end of a request for chunks: those that were wrong, or why none came.
-type Outcome = (PeerId, Vec<ChunkIndex>, Result<Vec<ChunkIndex>, String>);
+type Answer = (PeerId, Vec<ChunkIndex>, Result<Vec<ChunkIndex>, String>);
 
 impl<'a> Download<'a> {
     pub(crate) fn start(state: &'a State, offer: &'a Offer, request: &'a Get) -> Self {
@@ -89,7 +90,7 @@ impl<'a> Download<'a> {
             |chunks: &[ChunkIndex]| chunks.iter().map(|c| lengths[*c] as u64).sum::<u64>();
         let mut scheduler = Scheduler::new(lengths.clone(), missing);
         let (mut requests, mut received) = (JoinSet::new(), BTreeMap::new());
-        let mut sources = self.sources();
+        let (membership, mut sources) = (self.state.membership(), self.sources());
         self.deadline = Instant::now() + self.request.wait;
         while !scheduler.is_done() {
             let now = Instant::now();
@@ -108,7 +109,11 @@ impl<'a> Download<'a> {
                         scheduler.handle_answer(peer, &wrong);
                         *received.entry(peer).or_default() += bytes_in(&chunks) - bytes_in(&wrong);
                         self.deadline = Instant::now() + self.request.wait;
-                        if !wrong.is_empty() {
+                        if wrong.is_empty() {
+                            membership.registry().report(peer, Outcome::Success);
+                        } else {
+                            membership.registry().report(peer, Outcome::Failure);
+                            membership.report(peer, Conduct::Invalid);
                             self.last_failure = format!("{} sent wrong bytes", peer.short());
                             tracing::warn!("{} of {}", self.last_failure, self.offer.id);
                         }
@@ -133,7 +138,7 @@ impl<'a> Download<'a> {
         chunks: Vec<ChunkIndex>,
         item: &Arc<Item>,
         stage: &Arc<Stage>,
-    ) -> impl Future<Output = Result<Outcome>> + use<> {
+    ) -> impl Future<Output = Result<Answer>> + use<> {
         let (id, hash) = (self.offer.id.clone(), self.offer.manifest_hash);
         let request = Request::Chunks { id, hash, chunks: chunks.clone() };
         let answer = ask(self.state, self.offer, &request, &peer);
@@ -189,15 +194,20 @@ fn ask(
     request: &Request,
     peer: &PeerAddr,
 ) -> impl Future<Output = Result<Bytes, String>> + use<> {
-    let (transport, patience) = (state.transport().clone(), state.config.request_timeout);
+    let (membership, patience) = (state.membership().clone(), state.config.request_timeout);
     let (mut lists, id, request, peer) =
         (state.lists.subscribe(), offer.id.clone(), request.clone(), peer.clone());
     async move {
         let is_gone = |lists: &Lists| lists.holders(&id).all(|(addr, _)| addr.id() != peer.id());
         let answer = tokio::select! {
-            answer = request.ask(&transport, &peer, patience) => answer,
+            answer = request.ask(membership.transport(), &peer, patience) => answer,
             _ = lists.wait_for(is_gone) => return Err("it is gone".into()),
         };
+        match &answer {
+            Err(LinkError::TimedOut) => membership.registry().report(peer.id(), Outcome::Timeout),
+            Err(_) => membership.registry().report(peer.id(), Outcome::Failure),
+            Ok(_) => {}
+        }
         answer.map_err(|error| error.to_string())?.ok_or("it no longer has this content".into())
     }
 }

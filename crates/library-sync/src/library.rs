@@ -16,6 +16,7 @@ use crate::{
     get,
     index::{self, Index},
     lists::Lists,
+    membership::Membership,
     serve, share, sync,
     transport::{ServiceTaken, Transport},
     wire,
@@ -72,8 +73,12 @@ impl State {
         rows
     }
 
+    pub(crate) fn membership(&self) -> &Membership {
+        self.discovery.pubsub().membership()
+    }
+
     pub(crate) fn transport(&self) -> &Transport {
-        self.discovery.pubsub().membership().transport()
+        self.membership().transport()
     }
 }
 

@@ -26,7 +26,7 @@ const REFRESH_PEERS: usize = 32;
 
 pub(crate) async fn run(state: Arc<State>) {
     let mut announcements = state.discovery.events();
-    let mut members = state.discovery.pubsub().membership().events();
+    let mut members = state.membership().events();
     let (mut items, mut lists) = (state.index.items.subscribe(), state.lists.subscribe());
     let mut fetches = JoinSet::new();
     announce(&state);
@@ -51,6 +51,7 @@ pub(crate) async fn run(state: Arc<State>) {
             },
             Some(event) = members.next() => match event {
                 membership::Event::MemberChanged(member) => reconcile(&state, member.id()),
+                membership::Event::MemberForgotten(peer) => reconcile(&state, peer),
                 membership::Event::Lagged => reconcile_all(&state),
                 _ => {}
             },
@@ -67,7 +68,7 @@ pub(crate) async fn run(state: Arc<State>) {
 pub(crate) async fn refresh(state: &State, id: &ItemId) {
     // A node that has just started may not know the members yet.
     sleep_until((state.started + state.config.refresh_timeout).into()).await;
-    let mut members = state.discovery.pubsub().membership().members();
+    let mut members = state.membership().members();
     members.retain(|member| member.state.is_living() && member.id() != state.transport().id());
     state.lists.send_modify(|lists| {
         let holders: Vec<_> = lists.holders(id).map(|(addr, _)| addr.id()).collect();
@@ -90,8 +91,8 @@ fn announce(state: &State) {
 
 /// Brings a peer's list in line with what membership and the directory say of it.
 fn reconcile(state: &State, peer: PeerId) {
-    let member = state.discovery.pubsub().membership().member(peer);
-    if member.is_some_and(|member| !member.state.is_living()) {
+    let is_gone = state.membership().member(peer).is_some_and(|member| !member.state.is_living());
+    if is_gone || !state.membership().admission().admits(peer) {
         state.lists.send_modify(|lists| lists.handle_gone(peer));
     } else if let Some(entry) = state.discovery.entry(peer)
         && let Some(Ok(summary)) = entry.data.get(SUMMARY_KEY).map(|bytes| cbor::decode(bytes))

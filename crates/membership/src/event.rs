@@ -12,7 +12,7 @@ pub enum Event {
     NeighborDown(PeerId, DownReason),
     /// A member is new, or its state or its record changed.
     MemberChanged(Member),
-    /// A member that left or died is no longer listed.
+    /// A member that left or died, or is not admitted, is no longer listed.
     MemberForgotten(PeerId),
     /// The reader fell behind and missed events. Read the neighbours and the members afresh.
     Lagged,
@@ -28,6 +28,10 @@ pub enum DownReason {
     Dropped,
     /// One of the two is leaving the cluster.
     Left,
-    /// The connection broke.
+    /// The connection broke, or the neighbour stopped answering.
     Lost,
+    /// It was clearly worse than this node's other neighbours.
+    Swapped,
+    /// This node no longer admits it.
+    NotAdmitted,
 }

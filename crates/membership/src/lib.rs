@@ -1,7 +1,9 @@
 //! Who is in the cluster, and a small set of neighbours through which all of them are reached.
 //!
 //! [`Membership`] keeps a HyParView overlay (Leitão, Pereira and Rodrigues, 2007), and over it a
-//! list in which every member has signed its own record.
+//! SWIM list in which every member has signed its own record. It gives each peer a [`Score`] that
+//! steers the overlay, keeps a [`Registry`] from which to pick peers for work, and applies an
+//! [`Admission`]. A [`Store`] makes those three outlast a restart.
 //!
 //! ```
 //! use dunlin_membership::{
@@ -32,14 +34,23 @@
 //! # }
 //! ```
 
+mod admission;
 mod config;
 mod driver;
 mod event;
+mod handle;
 mod member;
 pub mod proto;
+mod registry;
+mod score;
+mod store;
 
-pub use config::{Config, OverlayConfig, RosterConfig};
-pub use driver::{Events, Membership};
+pub use admission::{Admission, AdmissionMode, InvalidAdmissionMode, Policy};
+pub use config::{Config, OverlayConfig, ProbeConfig, RegistryConfig, RosterConfig, ScoreConfig};
 pub use dunlin_transport::{self as transport, identity};
 pub use event::{DownReason, Event};
+pub use handle::{Events, Membership};
 pub use member::{InvalidLocation, InvalidTag, Location, Member, MemberState, Profile, Tags};
+pub use registry::{Outcome, Record, Registry, RegistryError};
+pub use score::{Conduct, Score};
+pub use store::Store;

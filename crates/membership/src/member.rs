@@ -139,6 +139,15 @@ impl Location {
     pub fn longitude(self) -> f64 {
         self.1
     }
+
+    /// The great circle to `other`, in kilometres.
+    pub fn distance_km(self, other: Self) -> f64 {
+        const EARTH_RADIUS_KM: f64 = 6371.0;
+        let haversine = |degrees: f64| (degrees.to_radians() / 2.0).sin().powi(2);
+        let east_west = self.0.to_radians().cos() * other.0.to_radians().cos();
+        let chord = haversine(self.0 - other.0) + east_west * haversine(self.1 - other.1);
+        2.0 * EARTH_RADIUS_KM * chord.clamp(0.0, 1.0).sqrt().asin()
+    }
 }
 
 impl TryFrom<(f64, f64)> for Location {
@@ -170,6 +179,14 @@ mod tests {
         for text in ["91,0", "0,-181", "NaN,0", "52.5", "a,b"] {
             assert_eq!(text.parse::<Location>(), Err(InvalidLocation), "{text}");
         }
+    }
+
+    #[test]
+    fn distance_goes_the_short_way_round() {
+        let km = |a, b| Location::distance_km(a, b).round();
+        assert_eq!(km(Location(0.0, 179.5), Location(0.0, -179.5)), 111.0);
+        assert_eq!(km(Location(90.0, 0.0), Location(-90.0, 70.0)), 20_015.0);
+        assert_eq!(km(Location(60.0, 0.0), Location(60.0, 180.0)), 6672.0);
     }
 
     #[test]

@@ -4,28 +4,42 @@
 //! argument. Messages to one peer must arrive in order, or be followed by
 //! [`handle_lost`](Protocol::handle_lost) on both ends.
 
+mod bootstrap;
 mod contacts;
+mod io;
 mod overlay;
+mod pace;
 mod passive;
+mod prober;
+mod react;
+mod relay;
 mod roster;
+mod survey;
+mod suspicion;
 mod table;
 #[cfg(test)]
 mod tests;
 mod wire;
 
-use std::{collections::VecDeque, time::Instant};
-
-use rand::{SeedableRng, rngs::Xoshiro256PlusPlus};
+use std::{
+    collections::VecDeque,
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 pub use self::wire::Message;
 use self::{
+    bootstrap::Bootstrap,
+    io::Io,
     overlay::{Overlay, Plea},
+    prober::Prober,
     roster::Roster,
-    wire::Body,
+    survey::Survey,
 };
+pub use crate::score::SavedScores;
 use crate::{
-    Config, Event, Member, MemberState, Profile,
-    identity::{ClusterScope, NodeKey, PeerId},
+    Conduct, Config, DownReason, Event, Member, Outcome, Policy, Profile, Score,
+    identity::{ClusterScope, NodeKey, PeerId, Role},
     transport::{PeerAddr, Refusal},
 };
 
@@ -63,42 +77,46 @@ pub enum Output {
     Event(Event),
     /// Close the connection to this peer, which sent what no correct node sends.
     Refuse(PeerId, Refusal),
+    /// Tell the registry the smoothed round trip to this peer.
+    Ping(PeerId, Duration),
+    /// Tell the registry how a probe of this peer, or a connection to it, ended.
+    Outcome(PeerId, Outcome),
 }
 
-/// What the two halves share: the generator, and the outputs of the current step.
-#[derive(Debug)]
-struct Io {
-    rng: Xoshiro256PlusPlus,
-    outputs: VecDeque<Output>,
-}
-
-impl Io {
-    fn send(&mut self, to: &PeerAddr, body: impl Into<Body>) {
-        self.outputs.push_back(Output::Send(to.clone(), Message(body.into())));
-    }
-
-    fn emit(&mut self, event: Event) {
-        self.outputs.push_back(Output::Event(event));
-    }
-}
-
-/// One node's overlay and member list.
+/// One node's overlay, member list and scores.
 #[derive(Debug)]
 pub struct Protocol {
+    me: PeerId,
     overlay: Overlay,
+    prober: Prober,
+    bootstrap: Bootstrap,
     roster: Option<Roster>,
+    survey: Survey,
     io: Io,
     ready: VecDeque<Output>,
+    /// An input after this time shows that the node was held up.
+    awake_by: Instant,
+    stall: Duration,
     left: bool,
 }
 
 impl Protocol {
     /// A node that knows nobody. Equal seeds and inputs give equal outputs.
     pub fn new(local: Local, config: Config, seed: u64, now: Instant) -> Self {
-        let mut io = Io { rng: SeedableRng::seed_from_u64(seed), outputs: VecDeque::new() };
-        let overlay = Overlay::new(local.addr.clone(), config.overlay, now, &mut io);
-        let roster = config.roster.map(|config| Roster::new(local, config, now));
-        Self { overlay, roster, io, ready: VecDeque::new(), left: false }
+        let mut io = Io::new(config.score, seed, now);
+        Self {
+            me: local.addr.id(),
+            overlay: Overlay::new(local.addr.clone(), config.overlay, now, &mut io),
+            bootstrap: Bootstrap::default(),
+            roster: config.roster.map(|config| Roster::new(local, config, now)),
+            survey: Survey::new(&config.probe, now, &mut io),
+            io,
+            ready: VecDeque::new(),
+            awake_by: now + config.probe.stall,
+            stall: config.probe.stall,
+            prober: Prober::new(config.probe),
+            left: false,
+        }
     }
 
     /// Joins through `contact`, and keeps trying until it answers or is listed as alive.
@@ -106,23 +124,71 @@ impl Protocol {
         self.step(now, |this| this.overlay.join(contact, now, &mut this.io));
     }
 
+    /// This peer is known from an earlier run. Such peers are tried in turn, the best first.
+    pub fn handle_remembered(&mut self, addr: PeerAddr, role: Role, now: Instant) {
+        if addr.id() != self.me {
+            self.bootstrap.add(addr, role, now);
+        }
+    }
+
+    /// These scores were saved `age` ago.
+    pub fn handle_saved_scores(&mut self, scores: SavedScores, age: Duration, now: Instant) {
+        self.io.scores.restore(scores, age, now);
+    }
+
     /// A message came from a peer.
-    pub fn handle_message(&mut self, from: PeerId, message: Message, now: Instant) {
-        self.step(now, |this| match (message.0, &mut this.roster) {
-            (Body::Overlay(message), _) => this.overlay.handle(from, message, now, &mut this.io),
-            (Body::Roster(message), Some(roster)) => {
-                roster.handle(from, message, now, &mut this.io);
+    pub fn handle_message(&mut self, from: PeerId, Message(body): Message, now: Instant) {
+        self.step(now, |this| {
+            if this.io.policy.admits(from)
+                && (!body.is_request() || this.io.scores.allow_request(from, now))
+            {
+                this.dispatch(from, body, now);
+                this.prober.heard_from(from, now);
             }
-            (Body::Roster(_), None) => {}
         });
+    }
+
+    /// Another layer heard from `peer` itself. This makes no output.
+    pub fn handle_heard(&mut self, peer: PeerId, now: Instant) {
+        self.prober.heard_from(peer, now);
+    }
+
+    /// A peer did this. It makes no output. The driver reports a peer that it refused for a fault.
+    pub fn handle_conduct(&mut self, peer: PeerId, conduct: Conduct, now: Instant) {
+        self.io.scores.decay(now);
+        self.io.scores.record(peer, conduct);
     }
 
     /// The connection to `peer` ended, or could not be made.
     pub fn handle_lost(&mut self, peer: PeerId, now: Instant) {
         self.step(now, |this| {
-            let was_needed = this.overlay.lose(peer, &mut this.io);
-            if let Some(roster) = this.roster.as_mut().filter(|_| was_needed) {
-                roster.suspect(peer, now, &mut this.io);
+            this.prober.lose(peer, now);
+            if this.overlay.lose(peer, now, &mut this.io) {
+                this.react(now);
+                // Only the link is known to be at fault.
+                if let Some(member) = this.member(peer).filter(|member| member.state.is_living()) {
+                    this.prober.check(&member.addr, now, &mut this.io);
+                }
+            }
+        });
+    }
+
+    /// These are now the rules of admission. Members that they keep out are relayed, not listed.
+    pub fn handle_policy(&mut self, policy: Arc<Policy>, now: Instant) {
+        self.step(now, |this| {
+            let old = std::mem::replace(&mut this.io.policy, policy.clone());
+            for peer in Vec::from_iter(this.neighbors().map(PeerAddr::id)) {
+                if !policy.admits(peer) {
+                    this.overlay.expel(peer, DownReason::NotAdmitted, &mut this.io);
+                }
+            }
+            for member in this.roster.iter().flat_map(Roster::members).filter(|m| m.id() != this.me)
+            {
+                match (old.admits(member.id()), policy.admits(member.id())) {
+                    (true, false) => this.io.emit(Event::MemberForgotten(member.id())),
+                    (false, true) => this.io.emit(Event::MemberChanged(member)),
+                    _ => {}
+                }
             }
         });
     }
@@ -152,17 +218,28 @@ impl Protocol {
     pub fn handle_timeout(&mut self, now: Instant) {
         self.step(now, |this| {
             this.overlay.handle_timeout(now, &mut this.io);
-            let Some(roster) = &mut this.roster else { return };
-            if let Some(dead) = roster.handle_timeout(this.overlay.neighbors(), now, &mut this.io) {
-                this.overlay.request(dead, Plea::High, now, &mut this.io);
+            for verdict in this.prober.handle_timeout(now, &mut this.io) {
+                this.on_verdict(verdict, now);
             }
+            let alone = this.overlay.neighbors().is_empty();
+            for addr in this.bootstrap.take_due(alone, this.overlay.config(), now, &mut this.io) {
+                this.overlay.request(addr, Plea::Join, now, &mut this.io);
+            }
+            this.tend_roster(now);
         });
     }
 
     /// When [`handle_timeout`](Self::handle_timeout) is next due, if ever.
     pub fn poll_timeout(&self) -> Option<Instant> {
-        let roster = self.roster.as_ref().map(Roster::poll_timeout);
-        roster.into_iter().chain([self.overlay.poll_timeout()]).min().filter(|_| !self.left)
+        let roster = self.roster.as_ref().map(|r| r.poll_timeout().min(self.survey.poll_timeout()));
+        let alone = self.overlay.neighbors().is_empty();
+        let others = [
+            roster,
+            self.prober.poll_timeout(),
+            self.bootstrap.poll_timeout(alone, self.overlay.config()),
+        ];
+        (!self.left)
+            .then(|| others.into_iter().flatten().fold(self.overlay.poll_timeout(), Instant::min))
     }
 
     /// The next thing to do. Drain these after every input.
@@ -177,37 +254,21 @@ impl Protocol {
 
     /// The member list in the order of ids, this node included.
     pub fn members(&self) -> impl Iterator<Item = Member> {
-        self.roster.iter().flat_map(Roster::members)
+        self.roster.iter().flat_map(Roster::members).filter(|member| self.is_listed(member.id()))
     }
 
     /// One entry of the member list.
     pub fn member(&self, id: PeerId) -> Option<Member> {
-        self.roster.as_ref()?.member(id)
+        self.roster.as_ref()?.member(id).filter(|_| self.is_listed(id))
     }
 
-    /// Takes one input, and lets each half react to what the other reports.
-    fn step(&mut self, now: Instant, input: impl FnOnce(&mut Self)) {
-        if self.left {
-            return;
-        }
-        input(self);
-        while let Some(output) = self.io.outputs.pop_front() {
-            match (&output, &self.roster) {
-                (Output::Event(Event::NeighborUp(peer)), Some(roster)) => {
-                    roster.send_digest(peer, &mut self.io);
-                }
-                (Output::Event(Event::MemberChanged(member)), _) => match member.state {
-                    MemberState::Alive => self.overlay.learn(&member.addr),
-                    MemberState::Suspect => {}
-                    MemberState::Dead | MemberState::Left => self.overlay.forget(member.id()),
-                },
-                _ => {}
-            }
-            self.ready.push_back(output);
-        }
-        if !self.left {
-            self.overlay.refill(now, &mut self.io);
-            self.ready.append(&mut self.io.outputs);
-        }
+    /// A peer's score, if anything has been seen of it.
+    pub fn score(&self, peer: PeerId) -> Option<Score> {
+        self.io.scores.get(peer)
+    }
+
+    /// What to give [`handle_saved_scores`](Self::handle_saved_scores) in the next run.
+    pub fn saved_scores(&self, now: Instant) -> SavedScores {
+        self.io.scores.save(now)
     }
 }

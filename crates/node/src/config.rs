@@ -16,6 +16,9 @@ pub struct Config {
     pub profile: membership::Profile,
     /// The library's folder. Default: none, for a node without a library.
     pub library_dir: Option<PathBuf>,
+    /// What it keeps about its peers, and whom it admits. Give each node its own. Default: one in
+    /// memory that admits all.
+    pub store: Option<membership::Store>,
     /// The connections.
     pub transport: transport::Config,
     /// The overlay and the member list.

@@ -7,7 +7,7 @@ use crate::{
     discovery::Discovery,
     identity::{ClusterSecret, NodeKey, PeerId},
     library::Library,
-    membership::Membership,
+    membership::{Membership, Store},
     pubsub::PubSub,
     transport::{
         self, ALPN, BindError, Invite, NetworkMode, ServiceTaken, Transport, iroh::protocol::Router,
@@ -41,7 +41,8 @@ pub struct Node {
 }
 
 impl Node {
-    /// Starts as a cluster of one. To meet others, [`join`](Membership::join) them or invite them.
+    /// Starts, and rejoins the peers in its store. To meet others,
+    /// [`join`](Membership::join) them or invite them.
     pub async fn spawn(
         key: &NodeKey,
         secret: ClusterSecret,
@@ -52,7 +53,9 @@ impl Node {
         }
         let endpoint = transport::bind(key, config.network, config.port).await?;
         let transport = Transport::new(endpoint.clone(), secret, config.transport);
-        let membership = Membership::spawn(&transport, config.profile, config.membership)?;
+        let store = config.store.unwrap_or_else(|| Store::in_memory(Default::default()));
+        let membership =
+            Membership::spawn_with(&transport, config.profile, config.membership, store)?;
         let pubsub = PubSub::spawn(&membership, config.pubsub)?;
         let discovery = Discovery::spawn(&pubsub, config.discovery);
         let library = config.library_dir.map(|dir| Library::spawn(&discovery, dir, config.library));
@@ -98,8 +101,8 @@ impl Node {
         self.library.as_ref()
     }
 
-    /// Sends what is queued, says goodbye and stops, for every clone. It takes 650 ms at most,
-    /// whatever the peers do.
+    /// Sends what is queued, says goodbye and stops, for every clone. It waits for its peers
+    /// for 650 ms at most, and for the store to be written.
     pub async fn shutdown(&self) {
         self.library.iter().for_each(Library::shutdown);
         self.discovery.shutdown();

@@ -16,7 +16,7 @@ use crate::{
     Topic,
     handle::{QUEUE_LEN, Shared},
     identity::PeerId,
-    membership::{self, Events, Membership},
+    membership::{self, Conduct, Events, Membership},
     proto::{Author, Message, Output, Protocol},
     transport::{Channel, ChannelEvent, Refusal, Service, ServiceTaken},
 };
@@ -126,6 +126,7 @@ impl Driver {
     fn on_channel(&mut self, event: ChannelEvent<Message>) {
         match event {
             ChannelEvent::Message { from, message } => {
+                self.membership.note_heard(from);
                 self.protocol.handle_message(from, message, Instant::now());
             }
             // Membership sees a loss too, and reports the neighbour as down.
@@ -166,6 +167,7 @@ impl Driver {
     fn flush(&mut self) {
         let (transport, now) = (self.membership.transport(), Instant::now());
         let subscribers = self.shared.subscribers();
+        let (me, policy) = (transport.id(), self.membership.admission().policy());
         while let Some(output) = self.protocol.poll_output(now) {
             match output {
                 Output::Send(to, message) => {
@@ -178,7 +180,16 @@ impl Driver {
                         self.protocol.handle_congested(to.id(), now);
                     }
                 }
-                Output::Event(event, published) => subscribers.deliver(&event, published),
+                // What this node does not admit is still relayed: the others decide for themselves.
+                Output::Event(event, published) => {
+                    if event.author() == me || policy.admits(event.author()) {
+                        subscribers.deliver(&event, published);
+                    }
+                }
+                Output::Accepted { from, author, hops } => {
+                    self.membership.report(from, Conduct::Valid);
+                    self.membership.note_hops(author, hops);
+                }
                 Output::Refuse(peer, reason) => transport.refuse(peer, reason),
             }
         }

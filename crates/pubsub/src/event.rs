@@ -15,6 +15,13 @@ pub enum Event {
 }
 
 impl Event {
+    /// The author that it is about.
+    pub fn author(&self) -> PeerId {
+        match self {
+            Self::Message(Message { author, .. }) | Self::Gap(Gap { author, .. }) => *author,
+        }
+    }
+
     /// The topic that it is about.
     pub fn topic(&self) -> &Topic {
         match self {

@@ -113,7 +113,7 @@ impl PubSub {
         self.queue.send(publication).await.or(Err(PublishError::Stopped))
     }
 
-    /// The messages on `topic` that are published from now on.
+    /// The messages on `topic` that are published from now on, by the members that this node admits.
     pub fn subscribe(&self, topic: &Topic) -> Subscription {
         self.shared.subscribers().add(topic, self.shared.config.subscriber_bytes, Instant::now())
     }

@@ -46,6 +46,16 @@ pub enum Output {
     Event(Event, Instant),
     /// Close the connection to this peer, which sent what no correct node sends.
     Refuse(PeerId, Refusal),
+    /// Tell membership of a new, valid batch.
+    #[non_exhaustive]
+    Accepted {
+        /// The neighbour that handed it over.
+        from: PeerId,
+        /// Who signed it.
+        author: PeerId,
+        /// How far it has come.
+        hops: u16,
+    },
 }
 
 /// One node's part in the broadcast.
@@ -202,6 +212,7 @@ impl Protocol {
             return;
         }
         let published = now.checked_sub(age.get().min(self.config.retention)).unwrap_or(now);
+        self.outputs.push_back(Output::Accepted { from, author: batch.author(), hops: round });
         self.accept(Entry { batch, round, published }, Some(from), now);
         match wanted.and_then(|wanted| wanted.shortcut(round, self.config.shortcut_hops)) {
             Some(nearer) if nearer != from && self.links.contains_key(&nearer) => {

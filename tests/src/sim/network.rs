@@ -13,6 +13,8 @@ use super::node::Message;
 
 /// QUIC's handshake and the proof of the secret.
 const DIAL_TRIPS: u32 = 4;
+/// A connection that was unused this long has been closed, and takes a new handshake.
+const LINGER: Duration = Duration::from_secs(15);
 
 /// What the network is like.
 #[derive(Debug, Clone)]
@@ -21,22 +23,42 @@ pub struct Conditions {
     pub latency: RangeInclusive<Duration>,
     /// The chance that a packet is lost. It is then sent again, and holds up those behind it.
     pub loss: f64,
-    /// How long it takes to notice that a connection is broken, or that a dial has failed.
+    /// How long it takes the transport to notice that a connection is broken.
     pub idle_timeout: Duration,
+    /// How long it takes a dial to fail.
+    pub dial_timeout: Duration,
 }
 
 impl Default for Conditions {
     fn default() -> Self {
         let latency = Duration::from_millis(5)..=Duration::from_millis(40);
-        Self { latency, loss: 0.0, idle_timeout: Duration::from_secs(10) }
+        Self {
+            latency,
+            loss: 0.0,
+            idle_timeout: Duration::from_secs(10),
+            dial_timeout: Duration::from_secs(5),
+        }
     }
+}
+
+/// What is wrong with one node.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Fault {
+    /// Its link adds this delay in each direction.
+    Slow(Duration),
+    /// Its link loses this share of the packets.
+    Lossy(f64),
+    /// It sends a neighbour something malformed this often.
+    Garbage(Duration),
+    /// It is at a site that is this far from the rest, with the other nodes that are.
+    Remote(Duration),
 }
 
 pub(super) type ConnectionId = u64;
 
 pub(super) struct Packet {
     pub(super) connection: ConnectionId,
-    pub(super) from: usize,
+
     pub(super) to: usize,
     pub(super) author: PeerId,
     pub(super) message: Message,
@@ -47,6 +69,7 @@ pub(super) struct Route {
     pub(super) arrival: Instant,
     /// The connection is new, and the other end cannot be reached.
     pub(super) failed_dial: bool,
+    pub(super) takes_handshake: bool,
     /// The connection that the other end still had to an earlier run of the sender.
     pub(super) replaces: Option<ConnectionId>,
 }
@@ -57,12 +80,14 @@ struct Connection {
     intact: bool,
     latency: Duration,
     established: Instant,
+    last_used: Option<Instant>,
     /// By sender and service, since each is a stream of its own.
     last_arrivals: BTreeMap<(usize, u8), Instant>,
 }
 
 pub(super) struct Network {
     pub(super) conditions: Conditions,
+    pub(super) faults: BTreeMap<usize, Fault>,
     rng: Xoshiro256PlusPlus,
     /// The nodes that are running, each with a number that is new at every start.
     runs: BTreeMap<usize, u64>,
@@ -77,7 +102,16 @@ impl Network {
     pub(super) fn new(conditions: Conditions, seed: u64) -> Self {
         let (runs, cut_off, connections, routes) = Default::default();
         let rng = SeedableRng::seed_from_u64(!seed);
-        Self { conditions, rng, runs, cut_off, connections, routes, counter: 0 }
+        Self {
+            conditions,
+            faults: BTreeMap::new(),
+            rng,
+            runs,
+            cut_off,
+            connections,
+            routes,
+            counter: 0,
+        }
     }
 
     pub(super) fn start(&mut self, node: usize) {
@@ -99,6 +133,10 @@ impl Network {
         broken
     }
 
+    pub(super) fn connection(&self, from: usize, to: usize) -> Option<ConnectionId> {
+        self.routes.get(&(from, to)).copied()
+    }
+
     pub(super) fn is_intact(&self, id: ConnectionId) -> bool {
         self.connections.get(&id).is_some_and(|connection| connection.intact)
     }
@@ -115,15 +153,30 @@ impl Network {
             id
         });
         let connection = self.connections.get_mut(&id).expect("a route has its connection");
-        let mut arrival = now.max(connection.established) + connection.latency;
-        let mut retransmit_after = 3 * connection.latency;
-        while self.rng.random_bool(self.conditions.loss) {
+        let (mut latency, mut delivered) = (connection.latency, 1.0 - self.conditions.loss);
+        let faults = [from, to].map(|node| self.faults.get(&node));
+        for fault in faults.iter().flatten() {
+            match **fault {
+                Fault::Slow(delay) => latency += delay,
+                Fault::Lossy(loss) => delivered *= 1.0 - loss,
+                Fault::Remote(delay) if faults[0] != faults[1] => latency += delay,
+                _ => {}
+            }
+        }
+        let takes_handshake =
+            connection.last_used.replace(now).is_none_or(|last| last + LINGER < now);
+        if takes_handshake {
+            connection.established = now + DIAL_TRIPS * latency;
+        }
+        let mut arrival = now.max(connection.established) + latency;
+        let mut retransmit_after = 3 * latency;
+        while !self.rng.random_bool(delivered) {
             arrival += retransmit_after;
-            retransmit_after *= 2;
+            retransmit_after = (retransmit_after * 2).min(self.conditions.idle_timeout);
         }
         let last = connection.last_arrivals.entry((from, service)).or_insert(arrival);
         *last = arrival.max(*last);
-        Route { connection: id, arrival: *last, failed_dial, replaces }
+        Route { connection: id, arrival: *last, failed_dial, takes_handshake, replaces }
     }
 
     /// Forgets a connection, and returns who is to be told that they lost whom.
@@ -147,7 +200,8 @@ impl Network {
             ends: [(from, self.runs[&from], to)].into_iter().chain(answered).collect(),
             intact: answered.is_some(),
             latency,
-            established: now + DIAL_TRIPS * latency,
+            established: now,
+            last_used: None,
             last_arrivals: BTreeMap::new(),
         };
         self.counter += 1;

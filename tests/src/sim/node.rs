@@ -7,7 +7,7 @@ use std::{
 
 use dunlin::{
     identity::{ClusterSecret, NodeKey, PeerId},
-    membership::{self, proto::Local},
+    membership::{self, Conduct, DownReason, proto::Local},
     pubsub::{self, proto::Author},
     transport::PeerAddr,
 };
@@ -40,6 +40,10 @@ pub struct Node {
     pub membership: membership::proto::Protocol,
     /// What a subscriber has been given since the node started.
     pub received: Vec<pubsub::Event>,
+    /// Why each neighbour went.
+    pub neighbors_lost: Vec<DownReason>,
+    /// How often it has called a member dead.
+    pub deaths_seen: usize,
     pubsub: pubsub::proto::Protocol,
     addr: PeerAddr,
     started: Instant,
@@ -67,6 +71,8 @@ impl Node {
         Self {
             membership: membership::proto::Protocol::new(local, config, seed, now),
             received: Vec::new(),
+            neighbors_lost: Vec::new(),
+            deaths_seen: 0,
             pubsub: pubsub::proto::Protocol::new(author, pubsub::Config::default(), now),
             addr,
             started: now,
@@ -101,7 +107,10 @@ impl Node {
     pub(super) fn receive(&mut self, from: PeerId, message: Message, now: Instant) {
         match message {
             Message::Membership(message) => self.membership.handle_message(from, message, now),
-            Message::PubSub(message) => self.pubsub.handle_message(from, message, now),
+            Message::PubSub(message) => {
+                self.membership.handle_heard(from, now);
+                self.pubsub.handle_message(from, message, now);
+            }
         }
     }
 
@@ -120,20 +129,26 @@ impl Node {
     ///
     /// # Panics
     ///
-    /// If one refuses a peer, since every simulated node is correct.
+    /// If one refuses a peer, since the machines send nothing that deserves it.
     pub(super) fn poll(&mut self, now: Instant) -> Vec<Action> {
         let mut actions = Vec::new();
         while let Some(output) = self.membership.poll_output() {
-            use membership::{Event, proto::Output};
+            use membership::{Event, MemberState, proto::Output};
             match output {
                 Output::Send(to, message) => {
                     actions.push(Action::Send(to.id(), Message::Membership(message)));
                 }
                 Output::Event(Event::NeighborUp(peer)) => self.pubsub.handle_neighbor_up(peer),
-                Output::Event(Event::NeighborDown(peer, _)) => {
-                    self.pubsub.handle_neighbor_down(peer)
+                Output::Event(Event::NeighborDown(peer, reason)) => {
+                    self.neighbors_lost.push(reason);
+                    self.pubsub.handle_neighbor_down(peer);
                 }
-                Output::Event(_) => {}
+                Output::Event(Event::MemberChanged(member))
+                    if member.state == MemberState::Dead =>
+                {
+                    self.deaths_seen += 1
+                }
+                Output::Event(_) | Output::Ping(..) | Output::Outcome(..) => {}
                 other => panic!("unexpected: {other:?}"),
             }
         }
@@ -145,6 +160,9 @@ impl Node {
                 }
                 Output::Event(event, published) => {
                     self.received.extend((self.started <= published).then_some(event));
+                }
+                Output::Accepted { from, .. } => {
+                    self.membership.handle_conduct(from, Conduct::Valid, now)
                 }
                 other => panic!("unexpected: {other:?}"),
             }

@@ -22,7 +22,22 @@ fn every_route_wants_the_token_and_every_failure_is_json() {
         (response.status().as_u16(), body)
     };
 
-    for route in ["status", "invite", "down", "members", "pub", "sub", "share", "ls", "get"] {
+    for route in [
+        "status",
+        "invite",
+        "down",
+        "members",
+        "peers",
+        "peers/add",
+        "allow",
+        "revoke",
+        "auth",
+        "pub",
+        "sub",
+        "share",
+        "ls",
+        "get",
+    ] {
         for (method, token) in [("GET", ""), ("POST", &token[1..])] {
             assert_eq!(call(method, route, token).0, 401, "{method} {route}");
         }

@@ -6,6 +6,7 @@ mod lifecycle;
 mod messages;
 #[cfg(target_os = "linux")]
 mod netns;
+mod peers;
 mod refusals;
 mod rogue;
 mod settings;

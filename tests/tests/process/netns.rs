@@ -1,55 +1,19 @@
 //! The modes that leave loopback, each node in a network namespace with no way out.
 
-use std::{
-    fs,
-    process::{self, Command},
+use std::fs;
+
+use dunlin_tests::{
+    folder,
+    process::{Lab, Machine},
 };
 
-use dunlin_tests::{folder, process::Machine};
-
 use crate::{DUNLIN, arg, assert_says};
-
-struct Namespace(String);
-
-fn ip(args: &str) {
-    assert!(Command::new("ip").args(args.split(' ')).status().unwrap().success(), "ip {args}");
-}
-
-impl Namespace {
-    fn new(name: &str) -> Self {
-        let name = format!("dunlin-{}-{name}", process::id());
-        ip(&format!("netns add {name}"));
-        ip(&format!("-n {name} link set lo up"));
-        Self(name)
-    }
-
-    /// Joins the two by a cable, as 10.77.0.1 and 10.77.0.2.
-    fn connect(&self, other: &Self) {
-        ip(&format!("-n {} link add eth0 type veth peer name eth0 netns {}", self.0, other.0));
-        for (Self(name), host) in [(self, 1), (other, 2)] {
-            ip(&format!("-n {name} address add 10.77.0.{host}/24 dev eth0"));
-            ip(&format!("-n {name} link set eth0 up"));
-        }
-    }
-
-    fn machine(&self) -> Machine {
-        Machine::with_program(["ip", "netns", "exec", &self.0, DUNLIN].map(Into::into).into())
-            .unwrap()
-    }
-}
-
-impl Drop for Namespace {
-    fn drop(&mut self) {
-        Command::new("ip").args(["netns", "delete", &self.0]).status().ok();
-    }
-}
 
 #[test]
 #[ignore = "needs network namespaces"]
 fn two_machines_on_a_lan_need_only_the_ticket() {
-    let (left, right) = (Namespace::new("left"), Namespace::new("right"));
-    left.connect(&right);
-    let (mut a, mut b) = (left.machine(), right.machine());
+    let lab = Lab::new(2).unwrap();
+    let [mut a, mut b] = [0, 1].map(|n| lab.hosts[n].machine(DUNLIN).unwrap());
     a.up(&[]).unwrap();
     a.wait_for(&["status"], |status| status["addrs"].to_string().contains("10.77.0.1:")).unwrap();
     b.up(&["--join", &a.run(&["invite"]).unwrap()]).unwrap();
@@ -62,8 +26,8 @@ fn two_machines_on_a_lan_need_only_the_ticket() {
 #[test]
 #[ignore = "needs network namespaces"]
 fn a_bare_up_is_never_more_open_than_before() {
-    let namespace = Namespace::new("narrow");
-    let mut a = namespace.machine();
+    let lab = Lab::new(1).unwrap();
+    let mut a = lab.hosts[0].machine(DUNLIN).unwrap();
     folder::write(&a.path("data"), &[("config.toml", b"network = 'lan'")]).unwrap();
     for (flags, mode) in [(&["--network", "local"][..], "local"), (&[], "local")] {
         a.up(flags).unwrap();
@@ -78,12 +42,57 @@ fn a_bare_up_is_never_more_open_than_before() {
 #[test]
 #[ignore = "needs network namespaces"]
 fn the_internet_mode_refuses_a_guessable_passphrase_and_offers_a_good_one() {
-    let namespace = Namespace::new("weak");
-    let (mut a, file) = (namespace.machine(), tempfile::NamedTempFile::new().unwrap());
+    let lab = Lab::new(1).unwrap();
+    let (mut a, file) =
+        (lab.hosts[0].machine(DUNLIN).unwrap(), tempfile::NamedTempFile::new().unwrap());
     let flags = ["--network", "internet", "--secret-file", arg(file.path())];
     fs::write(&file, "password123").unwrap();
     let error = a.refused(&[&["up"][..], &flags].concat(), 1).unwrap();
     assert_says(&error, "too easy to guess");
     fs::write(&file, error.rsplit(' ').next().unwrap()).unwrap();
     a.up(&flags).unwrap();
+}
+
+/// Nodes that all know each other, one on each host.
+fn cluster(lab: &Lab) -> Vec<Machine> {
+    let mut machines = Vec::<Machine>::new();
+    for host in &lab.hosts {
+        let ticket = machines.first().map(|founder| founder.run(&["invite"]).unwrap());
+        let mut machine = host.machine(DUNLIN).unwrap();
+        machine.up(&Vec::from_iter(ticket.iter().flat_map(|ticket| ["--join", ticket]))).unwrap();
+        machines.push(machine);
+    }
+    machines.iter().for_each(|machine| machine.wait_for_members(machines.len()).unwrap());
+    machines
+}
+
+#[test]
+#[ignore = "needs network namespaces"]
+fn a_cut_link_is_dropped_and_both_its_ends_stay_members() {
+    let lab = Lab::new(4).unwrap();
+    let machines = cluster(&lab);
+    let other = machines[1].id().unwrap();
+    let has_other = |status: &serde_json::Value| status["neighbors"].to_string().contains(&other);
+    machines[0].wait_for(&["status"], has_other).unwrap();
+    lab.cut(0..1, 1..2).unwrap();
+    machines[0].wait_for(&["status"], |status| !has_other(status)).unwrap();
+
+    let subscriber = machines[1].subscribe(&["t", "--count", "1"]).unwrap();
+    machines[0].run(&["pub", "t", "the long way round"]).unwrap();
+    subscriber.finish().unwrap().ok().unwrap();
+    for machine in &machines {
+        let log = machine.node().unwrap().log().unwrap();
+        assert!(!log.contains("is now dead"), "{log}");
+    }
+}
+
+#[test]
+#[ignore = "needs network namespaces"]
+fn twelve_nodes_split_in_two_and_become_one_cluster_again() {
+    let lab = Lab::new(12).unwrap();
+    let machines = cluster(&lab);
+    lab.cut(0..6, 6..12).unwrap();
+    machines.iter().for_each(|machine| machine.wait_for_members(6).unwrap());
+    lab.heal().unwrap();
+    machines.iter().for_each(|machine| machine.wait_for_members(12).unwrap());
 }

@@ -1,12 +1,13 @@
 //! Whole clusters in the simulator.
 
+mod membership;
+
 use std::time::Duration;
 
 use dunlin::membership::MemberState;
-use dunlin_tests::sim::{Conditions, Sim};
+use dunlin_tests::sim::{Conditions, Sim, scenario::SECOND};
 use proptest::{prelude::*, test_runner::RngSeed};
 
-const SECOND: Duration = Duration::from_secs(1);
 const JOIN_PAUSE: Duration = Duration::from_millis(10);
 
 fn lossy() -> Conditions {

@@ -23,8 +23,8 @@ use crate::api;
 /// Lines that are already waiting are written together, up to this size.
 const WRITE_BYTES: usize = 64 << 10;
 
-type App = State<Arc<Server>>;
-type Answer<T> = Result<Json<T>, Refusal>;
+pub(super) type App = State<Arc<Server>>;
+pub(super) type Answer<T> = Result<Json<T>, Refusal>;
 
 #[derive(Deserialize)]
 pub(super) struct TopicQuery {

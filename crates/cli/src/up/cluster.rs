@@ -4,11 +4,11 @@ use std::{fs, net::ToSocketAddrs, path::PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use dunlin::{
-    identity::{ClusterSecret, Passphrase, PeerId, text},
+    identity::{ClusterSecret, Passphrase, text},
     transport::{Invite, PeerAddr},
 };
 
-use crate::Usage;
+use crate::{Usage, args};
 
 /// What one source of settings says about the cluster, unparsed.
 #[derive(Default)]
@@ -25,19 +25,23 @@ pub(super) struct Entrance {
 pub(super) struct Cluster {
     pub(super) origin: String,
     pub(super) secret: Option<ClusterSecret>,
+    /// The members that tickets name.
     pub(super) contacts: Vec<PeerAddr>,
+    /// The peers that the operator named.
+    pub(super) by_hand: Vec<PeerAddr>,
 }
 
 impl Cluster {
     /// The first that has a secret decides. Those for another cluster are passed over.
     pub(super) fn merge(candidates: impl IntoIterator<Item = Self>) -> Self {
         let mut cluster = Self::default();
-        for Self { origin, secret, contacts } in candidates {
+        for Self { origin, secret, contacts, by_hand } in candidates {
             if secret.is_some() && cluster.secret.is_some() && secret != cluster.secret {
                 tracing::warn!("passing over {origin}, which names another cluster");
             } else {
                 cluster.secret = cluster.secret.or(secret);
                 cluster.contacts.extend(contacts);
+                cluster.by_hand.extend(by_hand);
             }
         }
         cluster
@@ -48,7 +52,7 @@ impl Entrance {
     pub(super) fn resolve(&self) -> Result<Cluster> {
         let usage = |what: String| Usage(format!("in {}: {what}", self.origin));
         let secret = self.passphrase()?.as_ref().map(ClusterSecret::from_passphrase);
-        let mut cluster = Cluster { origin: self.origin.clone(), secret, contacts: Vec::new() };
+        let mut cluster = Cluster { origin: self.origin.clone(), secret, ..Cluster::default() };
         for ticket in &self.tickets {
             let invite = ticket.parse::<Invite>().map_err(|error| usage(error.to_string()))?;
             let secret = cluster.secret.get_or_insert_with(|| invite.secret().clone());
@@ -57,9 +61,12 @@ impl Entrance {
             cluster.contacts.extend_from_slice(invite.members());
         }
         for peer in &self.peers {
-            let (id, host) = split_peer(peer).map_err(|error| usage(error.into()))?;
+            let (id, host) = args::peer(peer).map_err(|error| usage(error.into()))?;
+            let id = id
+                .parse()
+                .map_err(|_| usage("a peer needs its whole id of 64 hex digits".into()))?;
             let sockets = host.to_socket_addrs().with_context(|| format!("cannot find {host}"))?;
-            cluster.contacts.push(PeerAddr::new(id, sockets));
+            cluster.by_hand.push(PeerAddr::new(id, sockets));
         }
         Ok(cluster)
     }
@@ -73,15 +80,4 @@ impl Entrance {
         let passphrase = self.passphrase.as_deref().map(str::parse).transpose();
         Ok(passphrase.map_err(|error| Usage(format!("DUNLIN_SECRET: {error}")))?)
     }
-}
-
-fn split_peer(text: &str) -> Result<(PeerId, &str), &'static str> {
-    const FORM: &str =
-        "a peer is ID@HOST:PORT, with the id and an address from its `dunlin status`";
-    let (id, host) = text.trim().split_once('@').ok_or(FORM)?;
-    host.rsplit_once(':').and_then(|(_, port)| port.parse::<u16>().ok()).ok_or(FORM)?;
-    Ok((
-        id.parse().or(Err("a peer that is not yet known needs its whole id of 64 hex digits"))?,
-        host,
-    ))
 }

@@ -10,7 +10,7 @@ use std::{
 use anyhow::{Context, Result, anyhow};
 use dunlin::{
     identity::{PeerName, Role, text},
-    membership::{Location, Tags},
+    membership::{AdmissionMode, Location, Tags},
     transport::NetworkMode,
 };
 use serde::Deserialize;
@@ -35,6 +35,7 @@ struct File {
     port: Option<u16>,
     #[serde(alias = "no-mdns")]
     no_mdns: Option<bool>,
+    auth: Option<AdmissionMode>,
     library: Option<PathBuf>,
     control: Option<String>,
 }
@@ -70,6 +71,7 @@ fn parse(text: &str, path: &Path) -> Result<(Settings, Entrance)> {
         network: file.network,
         port: file.port,
         no_mdns: file.no_mdns,
+        auth: file.auth,
         library: file.library.map(beside),
         control: field("control", file.control.as_deref().map(args::control))?,
     };

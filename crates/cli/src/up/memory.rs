@@ -1,47 +1,44 @@
-//! What a node remembers from one run to the next: its secret, its settings and some peers.
+//! What a node remembers from one run to the next: its secret, its settings and its peers.
 
-use std::{collections::HashSet, time::Duration};
+use std::fs;
 
-use anyhow::Result;
+use anyhow::{Context, Result, ensure};
 use dunlin::{
     Config, Node,
     identity::{
         ClusterSecret, PeerName, hex,
         store::{self, Stored},
     },
-    membership::Event,
-    transport::{NetworkMode, PeerAddr},
+    membership::{Admission, AdmissionMode, RegistryConfig, Store},
+    transport::NetworkMode,
 };
 use serde::{Deserialize, Serialize};
-use tokio::{
-    task::block_in_place,
-    time::{Instant, timeout_at},
-};
 
 use super::{
     cluster::Cluster,
     settings::{Given, Settings},
 };
-use crate::data_dir::DataDir;
+use crate::{Usage, data_dir::DataDir};
 
 const STATE: &str = "state.json";
 const SECRET: &str = "secret.json";
-/// How many peers a restarted node tries.
-const MAX_PEERS: usize = 8;
-/// How long changes in the member list are collected before the peers are written.
-const SAVE_DELAY: Duration = Duration::from_millis(200);
 
 #[derive(Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
 struct State {
     settings: Settings,
-    /// The network mode that `config.toml` had at the last start.
-    standing_network: Option<NetworkMode>,
-    /// The tag of the cluster that it named.
-    standing_cluster: Option<String>,
+    standing: Standing,
     last_port: u16,
     epoch: u64,
-    peers: Vec<PeerAddr>,
+}
+
+/// What `config.toml` said at the last start. A setting that has not changed since must not undo a
+/// later choice that closed the node off, or that moved it to another cluster.
+#[derive(Debug, Default, Serialize, Deserialize)]
+struct Standing {
+    network: Option<NetworkMode>,
+    auth: Option<AdmissionMode>,
+    cluster: Option<String>,
 }
 
 impl Stored for State {
@@ -67,58 +64,80 @@ pub(super) struct Memory {
 impl Memory {
     pub(super) fn load(dir: &DataDir) -> Result<Self> {
         let secret = store::load(&dir.file(SECRET))?.map(|SecretFile { secret }| secret);
-        Ok(Self {
-            dir: dir.clone(),
-            state: store::load(&dir.file(STATE))?.unwrap_or_default(),
-            secret,
-        })
-    }
-
-    /// The secret to run with (given, stored, or that of a new cluster), and whom to join.
-    pub(super) fn enter(&mut self, given: &mut Given) -> Result<(ClusterSecret, Vec<PeerAddr>)> {
-        let [by_flag, by_environment, by_file] = std::mem::take(&mut given.clusters);
-        // A file that has not changed must not undo the flag that last chose the cluster.
-        let mut stored = Cluster::default();
-        if given.file_is_standing {
-            let named = by_file.secret.as_ref().map(tag);
-            let is_unchanged =
-                std::mem::replace(&mut self.state.standing_cluster, named.clone()) == named;
-            if is_unchanged && by_flag.secret.is_none() && by_environment.secret.is_none() {
-                stored.secret = self.secret.clone();
-            }
-        }
-        let Cluster { secret, contacts, .. } =
-            Cluster::merge([by_flag, by_environment, stored, by_file]);
-        if let Some(secret) = secret.or_else(|| self.secret.clone()) {
-            return Ok((secret, contacts));
-        }
-        let needs = "a peer admits only those who know its secret; give --secret-file or \
-                     DUNLIN_SECRET too, or --join with a ticket";
-        anyhow::ensure!(contacts.is_empty(), crate::Usage(needs.into()));
-        Ok((ClusterSecret::generate(), contacts))
+        let state = store::load(&dir.file(STATE))?.unwrap_or_default();
+        Ok(Self { dir: dir.clone(), state, secret })
     }
 
     /// Writes down at once a wish for a narrower network, so that it holds even if this start fails.
     pub(super) fn narrow(&mut self, given: &Given) -> Result<()> {
         let last = self.state.settings.network.unwrap_or_default();
-        if let Some(mode) = given.settings.network.filter(|mode| *mode < last) {
+        if let Some(mode) = given.flags.network.or(given.file.network).filter(|mode| *mode < last) {
             self.state.settings.network = Some(mode);
             store::save(&self.dir.file(STATE), &self.state)?;
         }
         Ok(())
     }
 
-    pub(super) fn adopt(&mut self, mut given: Given) {
-        // A file that has not changed must not undo the flag that last narrowed the network.
-        if !given.network_is_explicit
-            && given.standing_network == self.state.standing_network
-            && let Some(last) = self.state.settings.network
-            && let Some(wider) = given.settings.network.take_if(|mode| *mode > last)
+    /// The secret to run with (given, stored, or that of a new cluster), and whom to join.
+    pub(super) fn enter(&mut self, given: &mut Given) -> Result<(ClusterSecret, Cluster)> {
+        let [by_flag, by_environment, by_file] = std::mem::take(&mut given.clusters);
+        let mut stored = Cluster::default();
+        if given.file_is_standing
+            && is_unchanged(&mut self.state.standing.cluster, by_file.secret.as_ref().map(tag))
+            && by_flag.secret.is_none()
+            && by_environment.secret.is_none()
+        {
+            stored.secret = self.secret.clone();
+        }
+        let cluster = Cluster::merge([by_flag, by_environment, stored, by_file]);
+        let secret = cluster.secret.clone().or_else(|| self.secret.clone());
+        let needs = "a peer admits only those who know its secret; give --secret-file or \
+                     DUNLIN_SECRET too, or --join with a ticket";
+        ensure!(secret.is_some() || cluster.by_hand.is_empty(), Usage(needs.into()));
+        Ok((secret.unwrap_or_else(ClusterSecret::generate), cluster))
+    }
+
+    /// The store, with the peers of this cluster. Those of another are put by for its return.
+    pub(super) fn open_store(&self, secret: &ClusterSecret) -> Result<Store> {
+        let put_by = |secret| self.dir.file(&format!("peers.{}.json", tag(secret)));
+        let peers = self.dir.file("peers.json");
+        let failed = || format!("cannot move {}", peers.display());
+        if let Some(old) = self.secret.as_ref().filter(|old| *old != secret && peers.exists()) {
+            fs::rename(&peers, put_by(old)).with_context(failed)?;
+        }
+        if !peers.exists() && put_by(secret).exists() {
+            fs::rename(put_by(secret), &peers).with_context(failed)?;
+        }
+        Ok(Store::open(self.dir.path(), RegistryConfig::default())?)
+    }
+
+    /// Settles the settings. A stricter admission takes effect at once.
+    pub(super) fn adopt(&mut self, given: Given, admission: &Admission) -> Result<()> {
+        let Given { flags, mut file, file_is_standing, .. } = given;
+        let (standing, last) = (&mut self.state.standing, &self.state.settings);
+        if file_is_standing
+            && is_unchanged(&mut standing.network, file.network)
+            && let Some(last) = last.network.filter(|_| flags.network.is_none())
+            && let Some(wider) = file.network.take_if(|mode| *mode > last)
         {
             tracing::warn!("staying in {last} mode as before; for {wider}, give --network {wider}");
         }
-        self.state.standing_network = given.standing_network.or(self.state.standing_network);
-        self.state.settings = given.settings.or(self.state.settings.clone());
+        if file_is_standing
+            && is_unchanged(&mut standing.auth, file.auth)
+            && file
+                .auth
+                .take_if(|mode| flags.auth.is_none() && *mode > admission.policy().mode)
+                .is_some()
+        {
+            tracing::warn!("keeping to the allowlist as before; to drop it, give --auth open");
+        }
+        self.state.settings = flags.or(file).or(last.clone());
+        if let Some(stricter) =
+            self.state.settings.auth.filter(|mode| *mode < admission.policy().mode)
+        {
+            admission.set_mode(stricter)?;
+        }
+        Ok(())
     }
 
     pub(super) fn settings(&self) -> &Settings {
@@ -141,74 +160,35 @@ impl Memory {
         config
     }
 
-    /// Writes everything down, and returns the peers of earlier runs in this cluster.
-    pub(super) fn started(&mut self, node: &Node, contacts: &[PeerAddr]) -> Result<Vec<PeerAddr>> {
-        let secret = node.transport().secret();
-        let is_new = self.secret.as_ref() != Some(secret);
-        if is_new {
-            self.state.peers.clear();
-        }
-        let earlier = self.state.peers.clone();
-        self.state.peers = merge(contacts.iter().chain(&earlier).cloned(), node);
+    /// Writes everything down.
+    pub(super) fn started(mut self, node: &Node) -> Result<()> {
         self.state.epoch = node.pubsub().epoch();
         self.state.last_port = node.transport().addr().sockets().first().map_or(0, |s| s.port());
         // First, so that no crash leaves a secret without the settings that confine it.
         store::save(&self.dir.file(STATE), &self.state)?;
+        if let Some(mode) = self.state.settings.auth {
+            node.membership().admission().set_mode(mode)?;
+        }
 
-        if let Some(old) = self.secret.take_if(|_| is_new) {
+        let secret = node.transport().secret();
+        if self.secret.as_ref() == Some(secret) {
+            return Ok(());
+        }
+        if let Some(old) = self.secret {
             let backup = self.dir.file(&format!("secret.{}.json", tag(&old)));
             store::save(&backup, &SecretFile { secret: old })?;
             tracing::warn!("this is another cluster; the last one's secret is in {backup:?}");
         }
-        if is_new {
-            store::save(&self.dir.file(SECRET), &SecretFile { secret: secret.clone() })?;
-        }
-        Ok(earlier)
+        Ok(store::save(&self.dir.file(SECRET), &SecretFile { secret: secret.clone() })?)
     }
+}
 
-    /// Logs the members as they come and go, and keeps the remembered peers current.
-    pub(super) async fn follow(&mut self, node: &Node) {
-        let mut events = node.membership().events();
-        while let Some(event) = events.next().await {
-            log(&event);
-            let deadline = Instant::now() + SAVE_DELAY;
-            while let Ok(Some(event)) = timeout_at(deadline, events.next()).await {
-                log(&event);
-            }
-            block_in_place(|| self.note_peers(node));
-        }
-    }
-
-    /// Prefers the living, and keeps the departed while there is room, since they may return.
-    pub(super) fn note_peers(&mut self, node: &Node) {
-        let mut members = node.membership().members();
-        members.retain(|member| member.state.is_living());
-        // The ids that follow our own, so that each node remembers different peers.
-        members.sort_by_key(|member| member.id() < node.id());
-        let living = members.into_iter().map(|member| member.addr);
-        let peers = merge(living.chain(self.state.peers.clone()), node);
-        if std::mem::replace(&mut self.state.peers, peers) != self.state.peers
-            && let Err(error) = store::save(&self.dir.file(STATE), &self.state)
-        {
-            tracing::warn!("cannot remember the peers: {error}");
-        }
-    }
+/// Notes what the file says now, and returns whether it said that before.
+fn is_unchanged<T: PartialEq>(noted: &mut T, now: T) -> bool {
+    std::mem::replace(noted, now) == *noted
 }
 
 /// Tells one cluster from another, and reveals nothing of its secret.
 fn tag(secret: &ClusterSecret) -> String {
     format!("{:.8}", hex::encode(&secret.derive("dunlin 1 cluster tag").mac(&[])))
-}
-
-/// The first address of each of the first peers.
-fn merge(peers: impl Iterator<Item = PeerAddr>, node: &Node) -> Vec<PeerAddr> {
-    let mut seen = HashSet::from([node.id()]);
-    peers.filter(|peer| seen.insert(peer.id())).take(MAX_PEERS).collect()
-}
-
-fn log(event: &Event) {
-    if let Event::MemberChanged(member) = event {
-        let name = member.profile.name.as_ref().map_or("a member", PeerName::as_str);
-        tracing::info!("{name} ({}) is now {}", member.id().short(), member.state);
-    }
 }

@@ -10,7 +10,7 @@ use std::{
 use anyhow::Result;
 use dunlin::{
     identity::{PeerName, Role},
-    membership::{Location, Tags},
+    membership::{AdmissionMode, Location, Tags},
     transport::NetworkMode,
 };
 use serde::{Deserialize, Serialize};
@@ -31,6 +31,9 @@ pub(super) struct Settings {
     pub(super) network: Option<NetworkMode>,
     pub(super) port: Option<u16>,
     pub(super) no_mdns: Option<bool>,
+    /// It is remembered by the admission, where `dunlin auth` changes it too.
+    #[serde(skip)]
+    pub(super) auth: Option<AdmissionMode>,
     pub(super) library: Option<PathBuf>,
     pub(super) control: Option<SocketAddr>,
 }
@@ -45,6 +48,7 @@ impl Settings {
             network: self.network.or(weaker.network),
             port: self.port.or(weaker.port),
             no_mdns: self.no_mdns.or(weaker.no_mdns),
+            auth: self.auth.or(weaker.auth),
             library: self.library.or(weaker.library),
             control: self.control.or(weaker.control),
         }
@@ -57,14 +61,11 @@ impl Settings {
 
 /// What the flags, the environment and the file say.
 pub(super) struct Given {
-    pub(super) settings: Settings,
-    /// The network mode in the data folder's own file, whether or not a flag beat it.
-    pub(super) standing_network: Option<NetworkMode>,
-    /// Whether the network mode was asked for with this very command.
-    pub(super) network_is_explicit: bool,
-    /// What the flags, the environment and the file say of the cluster.
+    pub(super) flags: Settings,
+    pub(super) file: Settings,
+    /// What each of the three says of the cluster.
     pub(super) clusters: [Cluster; 3],
-    /// Whether the file is the data folder's own.
+    /// Whether the file is the data folder's own, and was not named with this command.
     pub(super) file_is_standing: bool,
 }
 
@@ -79,6 +80,7 @@ impl Given {
             network: args.network,
             port: args.port,
             no_mdns: args.no_mdns.then_some(true),
+            auth: args.auth,
             library: args.library.map(path::absolute).transpose()?,
             control: args.control,
         };
@@ -106,9 +108,8 @@ impl Given {
             None => Default::default(),
         };
         Ok(Self {
-            standing_network: file.network.filter(|_| args.config.is_none()),
-            network_is_explicit: flags.network.is_some() || args.config.is_some(),
-            settings: flags.or(file),
+            flags,
+            file,
             clusters: [by_flag.resolve()?, by_environment.resolve()?, by_file.resolve()?],
             file_is_standing: args.config.is_none(),
         })

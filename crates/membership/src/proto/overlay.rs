@@ -4,7 +4,12 @@
 //! active view only by asking, or by accepting what we asked. Any other `Accept` is answered with
 //! `Disconnect`.
 
-use std::{collections::BTreeMap, time::Instant};
+mod swap;
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    time::Instant,
+};
 
 use rand::{RngExt, seq::IteratorRandom};
 
@@ -12,7 +17,7 @@ use super::{
     Io, Output, contacts::Contacts, passive::PassiveView, wire::OverlayMessage as Message,
 };
 use crate::{
-    DownReason, Event, OverlayConfig,
+    DownReason, Event, Outcome, OverlayConfig,
     identity::PeerId,
     transport::{PeerAddr, Refusal},
 };
@@ -24,6 +29,8 @@ const REFERRALS: usize = 3;
 const MAX_HEARSAY: usize = 16;
 /// The most requests under way, which bounds what join walks can make a node dial.
 const MAX_REQUESTS: usize = 64;
+/// A request takes a dial and an answer.
+const REQUEST_TRIPS: u32 = 4;
 
 /// How hard a node asks to be taken as a neighbour.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -37,17 +44,32 @@ pub(super) enum Plea {
 }
 
 #[derive(Debug)]
+struct Request {
+    addr: PeerAddr,
+    /// Until when a place in the view is kept for it.
+    expected: Option<Instant>,
+    deadline: Instant,
+    /// It was only to fill the view, and not to join two groups.
+    is_spare: bool,
+}
+
+#[derive(Debug)]
 pub(super) struct Overlay {
     me: PeerAddr,
     config: OverlayConfig,
     active: BTreeMap<PeerId, PeerAddr>,
     passive: PassiveView,
-    /// Whom we have asked to be our neighbour, and until when we wait.
-    requests: BTreeMap<PeerId, (PeerAddr, Instant)>,
+    /// Whom we have asked to be our neighbour.
+    requests: BTreeMap<PeerId, Request>,
     /// How many more full peers may be asked in this round.
     attempts: usize,
     contacts: Contacts,
     next_shuffle: Instant,
+    next_swap: Instant,
+    /// The neighbours that were asked to go.
+    dismissed: BTreeSet<PeerId>,
+    /// How few neighbours this node makes do with, and until when.
+    settling: Option<(usize, Instant)>,
 }
 
 impl Overlay {
@@ -61,12 +83,24 @@ impl Overlay {
             attempts: config.refill_attempts,
             contacts: Contacts::default(),
             next_shuffle: now + config.shuffle_interval.mul_f64(io.rng.random_range(0.1..=1.0)),
+            next_swap: now + io.scores.config.swap_interval.mul_f64(io.rng.random_range(0.5..=1.0)),
+            dismissed: BTreeSet::new(),
+            settling: None,
             config,
         }
     }
 
     pub(super) fn neighbors(&self) -> &BTreeMap<PeerId, PeerAddr> {
         &self.active
+    }
+
+    pub(super) fn config(&self) -> &OverlayConfig {
+        &self.config
+    }
+
+    /// Whether it is short of neighbours, and has nobody left to ask.
+    pub(super) fn is_exhausted(&self) -> bool {
+        self.active.len() < self.target() && self.passive.is_empty()
     }
 
     pub(super) fn set_addr(&mut self, addr: PeerAddr) {
@@ -96,19 +130,39 @@ impl Overlay {
         }
     }
 
-    /// The member list has this peer as gone.
+    /// This peer is gone, out of reach or not admitted. A neighbour is told, in case it can hear.
+    pub(super) fn expel(&mut self, peer: PeerId, why: DownReason, io: &mut Io) {
+        if let Some(addr) = self.active.get(&peer).cloned() {
+            self.disconnect(peer, why, io);
+            self.contacts.add(addr, false);
+        }
+        self.passive.remove(peer);
+    }
+
+    /// The member list has this peer as gone, which a neighbour's own goodbye will confirm.
     pub(super) fn forget(&mut self, peer: PeerId) {
         self.passive.remove(peer);
     }
 
     /// The connection to `peer` is gone. Returns whether we were relying on it.
-    pub(super) fn lose(&mut self, peer: PeerId, io: &mut Io) -> bool {
-        let asked = self.requests.remove(&peer).map(|(addr, _)| addr);
+    pub(super) fn lose(&mut self, peer: PeerId, now: Instant, io: &mut Io) -> bool {
+        let asked = self.requests.remove(&peer).map(|request| request.addr);
         let lost = self.remove_neighbor(peer, DownReason::Lost, io).or(asked);
-        lost.map(|addr| self.contacts.add(addr, false)).is_some()
+        lost.map(|addr| self.on_failure(addr, Outcome::Failure, now, io)).is_some()
+    }
+
+    fn on_failure(&mut self, peer: PeerAddr, outcome: Outcome, now: Instant, io: &mut Io) {
+        io.scores.record_connection(peer.id(), false, now);
+        io.outputs.push_back(Output::Outcome(peer.id(), outcome));
+        self.contacts.add(peer, false);
     }
 
     pub(super) fn handle(&mut self, from: PeerId, message: Message, now: Instant, io: &mut Io) {
+        if matches!(message, Message::Accept { .. } | Message::Reject { .. })
+            && self.requests.contains_key(&from)
+        {
+            io.scores.record_connection(from, true, now);
+        }
         match message {
             Message::Join { addr } | Message::Neighbor { addr, .. } | Message::Accept { addr }
                 if addr.id() != from =>
@@ -129,12 +183,17 @@ impl Overlay {
                 self.on_shuffle(from, origin, peers, ttl, io)
             }
             Message::ShuffleReply { peers } => self.add_passive(peers, io),
+            // It takes the prober to judge this one.
+            Message::Dismiss {} => {}
         }
     }
 
     pub(super) fn handle_timeout(&mut self, now: Instant, io: &mut Io) {
-        for (_, (addr, _)) in self.requests.extract_if(.., |_, (_, deadline)| *deadline <= now) {
-            self.contacts.add(addr, false);
+        let overdue: Vec<_> = self.requests.extract_if(.., |_, r| r.deadline <= now).collect();
+        overdue.into_iter().for_each(|(_, r)| self.on_failure(r.addr, Outcome::Timeout, now, io));
+        self.requests.values_mut().for_each(|r| _ = r.expected.take_if(|until| *until <= now));
+        if self.next_swap <= now {
+            self.swap(now, io);
         }
         if self.next_shuffle <= now {
             self.next_shuffle = now + self.config.shuffle_interval;
@@ -144,25 +203,33 @@ impl Overlay {
     }
 
     pub(super) fn poll_timeout(&self) -> Instant {
-        let deadlines = self.requests.values().map(|(_, deadline)| *deadline);
-        deadlines.chain(self.contacts.poll_timeout()).fold(self.next_shuffle, Instant::min)
+        let deadlines = self.requests.values().map(|r| r.expected.unwrap_or(r.deadline));
+        deadlines
+            .chain(self.contacts.poll_timeout())
+            .fold(self.next_shuffle.min(self.next_swap), Instant::min)
     }
 
     /// Asks passive peers to fill the active view, and falls back on the contacts.
     pub(super) fn refill(&mut self, now: Instant, io: &mut Io) {
         // The paper insists only when it has no neighbour at all. That lets two nodes that
         // have only each other stay apart from an overlay whose views are all full.
-        let enough = self.config.active_view / 2;
+        let enough = (self.config.active_view / 2).min(self.target());
         loop {
-            let expected = self.active.len() + self.requests.len();
+            let expected =
+                self.active.len() + self.requests.values().filter(|r| r.expected.is_some()).count();
             let insist = expected < enough;
-            if expected >= self.config.active_view || !insist && self.attempts == 0 {
+            if expected >= self.target()
+                || self.requests.len() >= MAX_REQUESTS
+                || !insist && self.attempts == 0
+            {
                 break;
             }
-            let Some(peer) = self.passive.promote(self.active.values(), insist, &mut io.rng) else {
+            let Some(peer) = self.passive.promote(&self.active, insist, io) else {
                 break;
             };
+            let id = peer.id();
             self.request(peer, if insist { Plea::High } else { Plea::Low }, now, io);
+            self.requests.entry(id).and_modify(|request| request.is_spare = true);
         }
         let alone = self.active.is_empty();
         for contact in self.contacts.take_due(alone, &self.config, now, &mut io.rng) {
@@ -172,7 +239,10 @@ impl Overlay {
 
     /// Asks `peer` to be our neighbour.
     pub(super) fn request(&mut self, peer: PeerAddr, plea: Plea, now: Instant, io: &mut Io) {
-        if !self.is_stranger(peer.id()) || self.requests.len() >= MAX_REQUESTS {
+        if !self.is_stranger(peer.id())
+            || self.requests.len() >= MAX_REQUESTS
+            || !io.policy.admits(peer.id())
+        {
             return;
         }
         let addr = self.me.clone();
@@ -182,7 +252,12 @@ impl Overlay {
             io.send(&peer, Message::Neighbor { addr, high_priority: plea != Plea::Low });
         }
         self.passive.remove(peer.id());
-        self.requests.insert(peer.id(), (peer, now + self.config.request_timeout));
+        let patience = self.config.request_patience.max(io.usual_trip * REQUEST_TRIPS);
+        let deadline = now + self.config.request_timeout.max(patience);
+        self.requests.insert(
+            peer.id(),
+            Request { addr: peer, expected: Some(now + patience), deadline, is_spare: false },
+        );
     }
 
     fn on_join(&mut self, newcomer: PeerAddr, io: &mut Io) {
@@ -211,8 +286,9 @@ impl Overlay {
     }
 
     fn on_neighbor(&mut self, peer: PeerAddr, high_priority: bool, io: &mut Io) {
-        let has_room = self.active.len() < self.config.active_view;
-        if high_priority || has_room || !self.is_stranger(peer.id()) {
+        let is_welcome = self.active.len() < self.target()
+            && !io.scores.is_poor(peer.id(), io.scores.bar(self.active.keys().copied()));
+        if high_priority || is_welcome || !self.is_stranger(peer.id()) {
             io.send(&peer, Message::Accept { addr: self.me.clone() });
             self.add_neighbor(peer, io);
         } else {
@@ -223,7 +299,11 @@ impl Overlay {
     }
 
     fn on_accept(&mut self, peer: PeerAddr, io: &mut Io) {
-        if self.is_stranger(peer.id()) {
+        // Its place was given to another while it took its time.
+        let is_too_late = self.active.len() >= self.config.active_view
+            && self.requests.get(&peer.id()).is_some_and(|r| r.expected.is_none() && r.is_spare);
+        if self.is_stranger(peer.id()) || is_too_late {
+            self.requests.remove(&peer.id());
             io.send(&peer, Message::Disconnect { leaving: false, referrals: Vec::new() });
         } else {
             self.add_neighbor(peer, io);
@@ -231,7 +311,7 @@ impl Overlay {
     }
 
     fn on_reject(&mut self, from: PeerId, referrals: Vec<PeerAddr>, io: &mut Io) {
-        let asked = self.requests.remove(&from).map(|(addr, _)| addr);
+        let asked = self.requests.remove(&from).map(|request| request.addr);
         // It is a neighbour here if we took its answer to an older request for this one's.
         if let Some(peer) = self.remove_neighbor(from, DownReason::Dropped, io).or(asked) {
             self.attempts = self.attempts.saturating_sub(1);
@@ -247,7 +327,11 @@ impl Overlay {
         referrals: Vec<PeerAddr>,
         io: &mut Io,
     ) {
-        let reason = if leaving { DownReason::Left } else { DownReason::Dropped };
+        let reason = match leaving {
+            true => DownReason::Left,
+            false if self.dismissed.contains(&from) => DownReason::Swapped,
+            false => DownReason::Dropped,
+        };
         let Some(peer) = self.remove_neighbor(from, reason, io) else { return };
         self.add_passive(referrals, io);
         if leaving {
@@ -318,6 +402,11 @@ impl Overlay {
     fn remove_neighbor(&mut self, peer: PeerId, why: DownReason, io: &mut Io) -> Option<PeerAddr> {
         let addr = self.active.remove(&peer)?;
         io.emit(Event::NeighborDown(peer, why));
+        self.dismissed.remove(&peer);
+        // What made it safe to settle may be what has just gone.
+        if let Some((target, _)) = &mut self.settling {
+            *target = (*target).max(self.config.active_view / 2);
+        }
         self.start_round();
         Some(addr)
     }

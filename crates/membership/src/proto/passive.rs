@@ -5,7 +5,9 @@ use std::{
     net::IpAddr,
 };
 
-use rand::{Rng, seq::IteratorRandom};
+use rand::{Rng, RngExt, seq::IteratorRandom};
+
+use super::Io;
 
 use crate::{identity::PeerId, transport::PeerAddr};
 
@@ -70,20 +72,35 @@ impl PassiveView {
         sample
     }
 
-    /// Takes out the peer to ask next. One on a network where we have no neighbour goes first, so
-    /// that the loss of one network cannot take them all.
-    pub(super) fn promote<'a>(
+    pub(super) fn peers(&self) -> impl Iterator<Item = PeerId> {
+        self.peers.keys().copied()
+    }
+
+    pub(super) fn is_empty(&self) -> bool {
+        self.peers.is_empty()
+    }
+
+    /// Takes out the peer to ask next: the best score, with a bonus for a network where we have no
+    /// neighbour, so that the loss of one network cannot take them all. Those that declined or are
+    /// clearly bad are asked last, and only by a node that must `insist`.
+    pub(super) fn promote(
         &mut self,
-        neighbors: impl Iterator<Item = &'a PeerAddr>,
-        even_declined: bool,
-        rng: &mut impl Rng,
+        neighbors: &BTreeMap<PeerId, PeerAddr>,
+        insist: bool,
+        io: &mut Io,
     ) -> Option<PeerAddr> {
-        let covered: BTreeSet<_> = neighbors.flat_map(prefixes).collect();
-        let open = || self.peers.values().filter(|c| !c.declined).map(|c| &c.addr);
-        let elsewhere = open().filter(|addr| prefixes(addr).all(|p| !covered.contains(&p)));
-        let choice = elsewhere.choose(rng).or_else(|| open().choose(rng)).map(PeerAddr::id);
-        let choice =
-            choice.or_else(|| self.peers.keys().copied().choose(rng).filter(|_| even_declined))?;
+        let covered: BTreeSet<_> = neighbors.values().flat_map(prefixes).collect();
+        let (scores, bar) = (&io.scores, io.scores.bar(neighbors.keys().copied()));
+        let ranked = self.peers.iter().filter_map(|(&id, candidate)| {
+            let (score, is_open) =
+                (scores.total(id), !candidate.declined && !scores.is_poor(id, bar));
+            let is_elsewhere = prefixes(&candidate.addr).all(|prefix| !covered.contains(&prefix));
+            let bonus = i32::from(is_elsewhere) * scores.config.new_network_bonus;
+            let is_eligible =
+                score >= scores.config.floor && (is_open || insist) && io.policy.admits(id);
+            is_eligible.then(|| (is_open, score + bonus, io.rng.random::<u32>(), id))
+        });
+        let (.., choice) = ranked.max()?;
         self.peers.remove(&choice).map(|candidate| candidate.addr)
     }
 }
@@ -98,21 +115,30 @@ fn prefixes(addr: &PeerAddr) -> impl Iterator<Item = IpAddr> {
 
 #[cfg(test)]
 mod tests {
-    use rand::{SeedableRng, rngs::StdRng};
+    use std::{iter, time::Instant};
 
     use super::*;
+    use crate::Conduct;
 
     fn host(network: u8, host: u8) -> PeerAddr {
         PeerAddr::new(PeerId::from_bytes([host; 32]), [([10, 0, network, host], 1).into()])
     }
 
     #[test]
-    fn a_new_network_goes_first_and_the_same_one_still_serves() {
-        let (mut view, rng) = (PassiveView::new(30), &mut StdRng::seed_from_u64(1));
-        (1..30).for_each(|n| view.insert(host(0, n), rng));
-        view.insert(host(7, 30), rng);
-        let neighbors = [host(0, 99)];
-        assert_eq!(view.promote(neighbors.iter(), false, rng), Some(host(7, 30)));
-        assert!(view.promote(neighbors.iter(), false, rng).is_some());
+    fn promotion_goes_by_score_then_by_network_and_skips_the_worst() {
+        let (mut view, io) =
+            (PassiveView::new(30), &mut Io::new(Some(Default::default()), 1, Instant::now()));
+        let [best, elsewhere, unknown, poor, worst] =
+            [(0, 1), (7, 2), (0, 3), (7, 4), (7, 5)].map(|(n, h)| host(n, h));
+        [&best, &elsewhere, &unknown, &poor, &worst].iter().for_each(|addr| view.offer(addr));
+        (0..5).for_each(|_| io.scores.record_probe(best.id(), true));
+        (0..10).for_each(|_| io.scores.record(poor.id(), Conduct::Invalid));
+        (0..11).for_each(|_| io.scores.record(worst.id(), Conduct::Invalid));
+
+        let neighbors = BTreeMap::from([(host(0, 99).id(), host(0, 99))]);
+        let mut all =
+            |insist| Vec::from_iter(iter::from_fn(|| view.promote(&neighbors, insist, io)));
+        assert_eq!(all(false), [best, elsewhere, unknown]);
+        assert_eq!(all(true), [poor]);
     }
 }

@@ -8,8 +8,9 @@ use rand::{RngExt, seq::IteratorRandom};
 
 use super::{
     Io, Local, Output,
+    suspicion::Suspicion,
     table::{BUCKETS, Entry, Table},
-    wire::{Claim, Record, RosterMessage as Message},
+    wire::{Accusation, Claim, Record, RosterMessage as Message},
 };
 use crate::{
     Event, Member, MemberState, RosterConfig,
@@ -35,6 +36,8 @@ pub(super) struct Roster {
     news: BTreeMap<PeerId, Option<PeerId>>,
     next_gossip: Instant,
     next_sync: Instant,
+    /// No suspect is called dead before this.
+    grace: Instant,
 }
 
 impl Roster {
@@ -44,9 +47,18 @@ impl Roster {
             record: sign(&local, false),
             state: MemberState::Alive,
             deadline: None,
+            suspicion: None,
         });
         let next_sync = now + config.sync_interval;
-        Self { local, config, table, news: BTreeMap::new(), next_gossip: now, next_sync }
+        Self {
+            local,
+            config,
+            table,
+            news: BTreeMap::new(),
+            next_gossip: now,
+            next_sync,
+            grace: now,
+        }
     }
 
     pub(super) fn members(&self) -> impl Iterator<Item = Member> {
@@ -69,13 +81,34 @@ impl Roster {
         self.gossip(neighbors, io);
     }
 
-    /// This node lost touch with `peer`.
-    pub(super) fn suspect(&mut self, peer: PeerId, now: Instant, io: &mut Io) {
-        if let Some(entry) = self.table.get(peer).filter(|entry| entry.state == MemberState::Alive)
-        {
-            self.set(entry.record.clone(), MemberState::Suspect, now, io);
-            self.news.insert(peer, None);
+    /// The other members that are alive, from the id that follows ours.
+    pub(super) fn alive_after_us(&self) -> impl Iterator<Item = &PeerAddr> {
+        let alive =
+            self.table.after(self.local.addr.id()).filter(|e| e.state == MemberState::Alive);
+        alive.map(|entry| &entry.record.peek().addr)
+    }
+
+    pub(super) fn incarnation(&self) -> u64 {
+        self.local.incarnation
+    }
+
+    /// This node was held up, and a refutation may be waiting to be read.
+    pub(super) fn postpone(&mut self, until: Instant) {
+        self.grace = until;
+    }
+
+    /// A probe of `peer` failed. The suspect is told directly, which is its best chance to refute.
+    pub(super) fn accuse(&mut self, peer: PeerId, now: Instant, io: &mut Io) {
+        let Some(entry) = self.table.get(peer).filter(|entry| entry.state.is_living()) else {
+            return;
+        };
+        let (record, Local { key, cluster, .. }) = (entry.record.clone(), &self.local);
+        let accusation = Signed::new(Accusation::of(&record), key, cluster);
+        if entry.state == MemberState::Alive {
+            self.set(record.clone(), MemberState::Suspect, now, io);
         }
+        self.confirm(accusation, None);
+        send_claims(&record.peek().addr, self.table.get(peer).into_iter(), io);
     }
 
     pub(super) fn send_digest(&self, to: &PeerAddr, io: &mut Io) {
@@ -85,11 +118,20 @@ impl Roster {
     pub(super) fn handle(&mut self, from: PeerId, message: Message, now: Instant, io: &mut Io) {
         let result = match message {
             Message::Claims(claims) => {
-                claims.into_iter().try_for_each(|claim| self.on_claim(from, claim, now, io))
+                claims.into_iter().try_for_each(|Claim { record, suspect, accusations }| {
+                    self.on_claim(from, record, suspect, now, io)?;
+                    accusations
+                        .into_iter()
+                        .try_for_each(|accusation| self.on_accusation(from, accusation))
+                })
             }
             Message::Digest(theirs) => self.on_digest(from, &theirs, io),
         };
         io.outputs.extend(result.err().map(|refusal| Output::Refuse(from, refusal)));
+    }
+
+    pub(super) fn is_sync_due(&self, now: Instant) -> bool {
+        self.next_sync <= now
     }
 
     /// Returns a dead member to try again, if it is time to.
@@ -109,7 +151,7 @@ impl Roster {
             self.next_gossip = now + self.config.gossip_interval;
             self.gossip(neighbors, io);
         }
-        if now < self.next_sync {
+        if !self.is_sync_due(now) {
             return None;
         }
         self.next_sync = now + self.config.sync_interval;
@@ -120,7 +162,8 @@ impl Roster {
     }
 
     pub(super) fn poll_timeout(&self) -> Instant {
-        let expiry = self.table.by_deadline().next().and_then(|entry| entry.deadline);
+        let expiry =
+            self.table.by_deadline().next().and_then(|entry| Some(entry.deadline?.max(self.grace)));
         let gossip = (!self.news.is_empty()).then_some(self.next_gossip);
         expiry.into_iter().chain(gossip).fold(self.next_sync, Instant::min)
     }
@@ -128,12 +171,13 @@ impl Roster {
     fn on_claim(
         &mut self,
         from: PeerId,
-        claim: Claim,
+        record: Signed<Record>,
+        suspect: bool,
         now: Instant,
         io: &mut Io,
     ) -> Result<(), Refusal> {
-        let (id, record) = (claim.record.author(), claim.record);
-        let state = match (record.peek().left, claim.suspect) {
+        let id = record.author();
+        let state = match (record.peek().left, suspect) {
             (true, _) => MemberState::Left,
             (false, true) => MemberState::Suspect,
             (false, false) => MemberState::Alive,
@@ -167,6 +211,44 @@ impl Roster {
         Ok(())
     }
 
+    fn on_accusation(
+        &mut self,
+        from: PeerId,
+        accusation: Signed<Accusation>,
+    ) -> Result<(), Refusal> {
+        if self.wants(&accusation) && accusation.body_len() <= Accusation::MAX_LEN {
+            accusation.verify(&self.local.cluster).or(Err(Refusal::Forged))?;
+            self.confirm(accusation, Some(from));
+        }
+        Ok(())
+    }
+
+    fn wants(&self, accusation: &Signed<Accusation>) -> bool {
+        self.table.get(accusation.peek().member).is_some_and(|entry| {
+            *accusation.peek() == Accusation::of(&entry.record)
+                && entry.suspicion.as_ref().is_some_and(|suspicion| suspicion.wants(accusation))
+        })
+    }
+
+    /// Shortens a suspect's time by one more accuser, and passes that on.
+    fn confirm(&mut self, accusation: Signed<Accusation>, source: Option<PeerId>) {
+        let id = accusation.peek().member;
+        if self.wants(&accusation)
+            && let Some(mut entry) = self.table.remove(id)
+        {
+            entry.deadline = entry.suspicion.as_mut().map(|suspicion| {
+                suspicion.accusations.push(accusation);
+                suspicion.deadline()
+            });
+            self.table.insert(entry);
+            // Its source may lack an accusation that came from another.
+            self.news
+                .entry(id)
+                .and_modify(|other| *other = other.filter(|_| *other == source))
+                .or_insert(source);
+        }
+    }
+
     fn on_digest(&self, from: PeerId, theirs: &[u64], io: &mut Io) -> Result<(), Refusal> {
         let theirs: &[u64; BUCKETS] = theirs.try_into().or(Err(Refusal::Malformed))?;
         let start = io.rng.random_range(0..BUCKETS);
@@ -193,13 +275,15 @@ impl Roster {
     }
 
     fn set(&mut self, record: Signed<Record>, state: MemberState, now: Instant, io: &mut Io) {
-        let time_in_state = match state {
-            MemberState::Alive => None,
-            MemberState::Suspect => Some(self.config.suspicion_timeout),
-            MemberState::Dead => Some(self.config.forget_dead_after),
-            MemberState::Left => Some(self.config.forget_left_after),
+        let suspicion = (state == MemberState::Suspect).then(|| {
+            Box::new(Suspicion::new(&self.config, self.table.living(), io.usual_trip, now))
+        });
+        let deadline = match state {
+            MemberState::Dead => Some(now + self.config.forget_dead_after),
+            MemberState::Left => Some(now + self.config.forget_left_after),
+            _ => suspicion.as_ref().map(|suspicion| suspicion.deadline()),
         };
-        let entry = Entry { record, state, deadline: time_in_state.map(|time| now + time) };
+        let entry = Entry { record, state, deadline, suspicion };
         let member = entry.member();
         if self.table.insert(entry).is_none_or(|old| old.member() != member) {
             io.emit(Event::MemberChanged(member));
@@ -207,7 +291,11 @@ impl Roster {
     }
 
     fn first_expired(&self, now: Instant) -> Option<(Signed<Record>, MemberState)> {
-        let first = self.table.by_deadline().next().filter(|entry| entry.deadline <= Some(now));
+        let first = self
+            .table
+            .by_deadline()
+            .next()
+            .filter(|entry| entry.deadline <= Some(now) && self.grace <= now);
         first.map(|entry| (entry.record.clone(), entry.state))
     }
 
@@ -229,8 +317,8 @@ impl Roster {
     fn pick_dead(&self, io: &mut Io) -> Option<PeerAddr> {
         let in_state = |state| self.table.by_deadline().filter(move |entry| entry.state == state);
         let dead = in_state(MemberState::Dead).count();
-        let living = self.table.len() - dead - in_state(MemberState::Left).count();
-        let pick = io.rng.random_range(0..living.max(dead).max(1));
+
+        let pick = io.rng.random_range(0..self.table.living().max(dead).max(1));
         in_state(MemberState::Dead).nth(pick).map(|entry| entry.record.peek().addr.clone())
     }
 }
@@ -251,8 +339,10 @@ fn send_claims<'a>(to: &PeerAddr, entries: impl Iterator<Item = &'a Entry>, io: 
     let (mut batch, mut bytes) = (Vec::new(), 0);
     let mut entries = entries.peekable();
     while let Some(entry) = entries.next() {
+        let claim = entry.claim();
         bytes += entry.record.body_len() + CLAIM_OVERHEAD;
-        batch.push(entry.claim());
+        bytes += claim.accusations.len() * (Accusation::MAX_LEN + CLAIM_OVERHEAD);
+        batch.push(claim);
         if bytes >= BATCH_BYTES || entries.peek().is_none() {
             io.send(to, Message::Claims(std::mem::take(&mut batch)));
             bytes = 0;

@@ -5,7 +5,10 @@ use std::{
     time::Instant,
 };
 
-use super::wire::{Claim, Record};
+use super::{
+    suspicion::Suspicion,
+    wire::{Claim, Record},
+};
 use crate::{
     Member, MemberState,
     identity::{PeerId, Signed},
@@ -21,6 +24,7 @@ pub(super) struct Entry {
     pub(super) state: MemberState,
     /// When a suspect is called dead, or a departed member forgotten.
     pub(super) deadline: Option<Instant>,
+    pub(super) suspicion: Option<Box<Suspicion>>,
 }
 
 impl Entry {
@@ -30,7 +34,13 @@ impl Entry {
     }
 
     pub(super) fn claim(&self) -> Claim {
-        Claim { record: self.record.clone(), suspect: self.state != MemberState::Alive }
+        let accusations =
+            self.suspicion.as_ref().map(|s| s.accusations.clone()).unwrap_or_default();
+        Claim {
+            record: self.record.clone(),
+            suspect: self.state != MemberState::Alive,
+            accusations,
+        }
     }
 
     /// The departed count for nothing, since nodes forget them at different times.
@@ -45,15 +55,31 @@ pub(super) struct Table {
     entries: BTreeMap<PeerId, Entry>,
     deadlines: BTreeSet<(Instant, PeerId)>,
     digests: [u64; BUCKETS],
+    living: usize,
 }
 
 impl Table {
     pub(super) fn new() -> Self {
-        Self { entries: BTreeMap::new(), deadlines: BTreeSet::new(), digests: [0; BUCKETS] }
+        Self {
+            entries: BTreeMap::new(),
+            deadlines: BTreeSet::new(),
+            digests: [0; BUCKETS],
+            living: 0,
+        }
     }
 
     pub(super) fn len(&self) -> usize {
         self.entries.len()
+    }
+
+    pub(super) fn living(&self) -> usize {
+        self.living
+    }
+
+    /// The other entries, round the ring of ids from `id`.
+    pub(super) fn after(&self, id: PeerId) -> impl Iterator<Item = &Entry> {
+        let ring = self.entries.range(id..).chain(self.entries.range(..id));
+        ring.filter(move |(other, _)| **other != id).map(|(_, entry)| entry)
     }
 
     pub(super) fn get(&self, id: PeerId) -> Option<&Entry> {
@@ -69,12 +95,14 @@ impl Table {
         let old = self.remove(id);
         self.digests[bucket_of(id)] ^= entry.fingerprint();
         self.deadlines.extend(entry.deadline.map(|deadline| (deadline, id)));
+        self.living += usize::from(entry.state.is_living());
         self.entries.insert(id, entry);
         old
     }
 
     pub(super) fn remove(&mut self, id: PeerId) -> Option<Entry> {
         let entry = self.entries.remove(&id)?;
+        self.living -= usize::from(entry.state.is_living());
         self.digests[bucket_of(id)] ^= entry.fingerprint();
         if let Some(deadline) = entry.deadline {
             self.deadlines.remove(&(deadline, id));

@@ -5,15 +5,19 @@ use std::{collections::BTreeMap, time::Duration};
 use proptest::{collection::vec, prelude::*, sample::Index, test_runner::RngSeed};
 
 use super::{
-    wire::{Claim, Record, RosterMessage},
+    wire::{Accusation, Claim, Record, RosterMessage},
     *,
 };
-use crate::identity::{ClusterSecret, Signed, cbor};
+use crate::{
+    MemberState,
+    identity::{ClusterSecret, Signed, cbor},
+};
 
 struct Net {
     nodes: BTreeMap<PeerId, Protocol>,
     links: BTreeMap<(PeerId, PeerId), VecDeque<Message>>,
     refusals: Vec<(PeerId, Refusal)>,
+    timeouts: usize,
     config: Config,
     now: Instant,
 }
@@ -31,7 +35,7 @@ fn id(n: u8) -> PeerId {
 impl Net {
     fn new(config: Config) -> Self {
         let (nodes, links, refusals) = Default::default();
-        Self { nodes, links, refusals, config, now: Instant::now() }
+        Self { nodes, links, refusals, timeouts: 0, config, now: Instant::now() }
     }
 
     /// Nodes `0..size`, joined through the first.
@@ -48,13 +52,6 @@ impl Net {
         self.input(id, |node, now| node.handle_join(local(contact).addr, now));
     }
 
-    fn kill(&mut self, victim: PeerId) {
-        self.nodes.remove(&victim);
-        for id in self.nodes.keys().copied().collect::<Vec<_>>() {
-            self.input(id, |node, now| node.handle_lost(victim, now));
-        }
-    }
-
     fn input(&mut self, id: PeerId, input: impl FnOnce(&mut Protocol, Instant)) {
         let Some(node) = self.nodes.get_mut(&id) else { return };
         input(node, self.now);
@@ -64,7 +61,8 @@ impl Net {
                     self.links.entry((id, to.id())).or_default().push_back(message);
                 }
                 Output::Refuse(peer, why) => self.refusals.push((peer, why)),
-                Output::Event(_) => {}
+                Output::Outcome(_, Outcome::Timeout) => self.timeouts += 1,
+                _ => {}
             }
         }
     }
@@ -82,12 +80,14 @@ impl Net {
     }
 
     fn run(&mut self, seconds: u32) {
-        for _ in 0..seconds * 10 {
-            while self.deliver(|_| 0) {}
-            self.now += Duration::from_millis(100);
-            for id in self.nodes.keys().copied().collect::<Vec<_>>() {
-                self.input(id, Protocol::handle_timeout);
-            }
+        (0..seconds * 10).for_each(|_| self.tick());
+    }
+
+    fn tick(&mut self) {
+        while self.deliver(|_| 0) {}
+        self.now += Duration::from_millis(100);
+        for id in self.nodes.keys().copied().collect::<Vec<_>>() {
+            self.input(id, Protocol::handle_timeout);
         }
     }
 
@@ -96,7 +96,9 @@ impl Net {
     }
 
     fn claim(&mut self, from: u8, to: u8, record: Signed<Record>, suspect: bool) {
-        let message = Message(RosterMessage::Claims(vec![Claim { record, suspect }]).into());
+        let message = Message(
+            RosterMessage::Claims(vec![Claim { record, suspect, accusations: Vec::new() }]).into(),
+        );
         let message = cbor::decode(&cbor::encode(&message)).unwrap();
         self.input(id(to), |node, now| node.handle_message(id(from), message, now));
     }
@@ -113,8 +115,8 @@ fn a_goodbye_is_left_at_once_and_a_silence_is_suspect_then_dead_then_forgotten()
     config.roster.as_mut().unwrap().forget_dead_after = Duration::from_secs(20);
     let mut net = Net::formed(4, config);
     net.input(id(3), Protocol::handle_leave);
-    net.kill(id(2));
-    net.run(1);
+    net.nodes.remove(&id(2));
+    net.run(2);
     assert_eq!([3, 2].map(|n| net.state(0, n).unwrap()), [MemberState::Left, MemberState::Suspect]);
     net.run(5);
     assert_eq!(net.state(0, 2), Some(MemberState::Dead));
@@ -176,6 +178,82 @@ fn a_contact_that_starts_late_is_reached_even_if_others_came_first() {
     net.start(local(0), 0);
     net.run(30);
     assert_eq!(net.state(2, 0), Some(MemberState::Alive));
+}
+
+#[test]
+fn independent_accusers_shorten_the_time_to_refute_and_a_repeated_one_does_not() {
+    let seconds_to_death = |accusers: &[u8]| {
+        let mut net = Net::formed(4, Config::default());
+        net.claim(1, 0, record(9, 0, false), false);
+        let accuse = |n: &u8| {
+            Signed::new(Accusation::of(&record(9, 0, false)), &local(*n).key, &local(*n).cluster)
+        };
+        let claim = Claim {
+            record: record(9, 0, false),
+            suspect: true,
+            accusations: accusers.iter().map(accuse).collect(),
+        };
+        let message = Message(RosterMessage::Claims(vec![claim]).into());
+        net.input(id(0), |node, now| node.handle_message(id(1), message, now));
+        (1..10).find(|_| {
+            net.run(1);
+            net.state(0, 9) == Some(MemberState::Dead)
+        })
+    };
+    assert_eq!([&[1, 2, 3][..], &[1, 2], &[1, 1, 1]].map(seconds_to_death), [2, 4, 7].map(Some));
+}
+
+#[test]
+fn a_node_that_was_held_up_reads_its_mail_before_it_accuses() {
+    let mut net = Net::formed(2, Config::default());
+    net.nodes.remove(&id(1));
+    // Up to the last stage of a probe, and then nothing for a minute.
+    while net.timeouts == 0 {
+        net.tick();
+    }
+    net.now += Duration::from_secs(60);
+    net.input(id(0), Protocol::handle_timeout);
+    assert_eq!(net.state(0, 1), Some(MemberState::Alive));
+
+    net.run(1);
+    assert_eq!(net.state(0, 1), Some(MemberState::Suspect));
+}
+
+#[test]
+fn the_first_remembered_peer_tried_is_mostly_the_best_and_sometimes_any() {
+    let first_choice = |seed| {
+        let now = Instant::now();
+        let mut node = Protocol::new(local(0), Config::default(), seed, now);
+        node.handle_timeout(now);
+        node.handle_remembered(id(9).into(), Role::Controller, now);
+        for (n, role) in [(1, Role::Controller), (2, Role::Dual), (3, Role::Controller)] {
+            node.handle_remembered(local(n).addr, role, now);
+        }
+        node.handle_conduct(id(1), Conduct::DuplicateFlood, now);
+        node.handle_conduct(id(3), Conduct::Invalid, now);
+        node.handle_timeout(now);
+        let Some(Output::Send(to, _)) = node.poll_output() else { panic!("nobody is tried") };
+        to.id()
+    };
+    let choices = Vec::from_iter((0..300).map(first_choice));
+    let [best, second, third] =
+        [1, 2, 3].map(|n| choices.iter().filter(|to| **to == id(n)).count());
+    assert!((265..295).contains(&best) && second > 0 && third > 0, "{best}, {second}, {third}");
+    assert_eq!(best + second + third, 300, "a peer with no address is never tried");
+}
+
+#[test]
+fn a_revoked_member_is_dropped_and_unlisted_but_not_accused() {
+    let mut net = Net::formed(3, Config::default());
+    let policy = Policy { revoked: [id(2)].into(), ..Policy::default() };
+    net.input(id(0), |node, now| node.handle_policy(policy.into(), now));
+    for _ in 0..30 {
+        net.run(1);
+        assert_eq!(Vec::from_iter(net.nodes[&id(0)].neighbors().map(PeerAddr::id)), [id(1)]);
+        assert_eq!([net.state(0, 2), net.state(1, 2)], [None, Some(MemberState::Alive)]);
+    }
+    net.input(id(0), |node, now| node.handle_policy(Arc::default(), now));
+    assert_eq!(net.state(0, 2), Some(MemberState::Alive));
 }
 
 proptest! {

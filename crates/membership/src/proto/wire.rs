@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     Profile,
-    identity::{Signable, Signed},
+    identity::{PeerId, Signable, Signed},
     transport::PeerAddr,
 };
 
@@ -16,6 +16,25 @@ pub struct Message(pub(super) Body);
 pub(super) enum Body {
     Overlay(OverlayMessage),
     Roster(RosterMessage),
+    Probe(ProbeMessage),
+}
+
+impl Body {
+    /// Whether it asks for work, and the protocol can do without it.
+    pub(super) fn is_request(&self) -> bool {
+        matches!(
+            self,
+            Self::Probe(ProbeMessage::Ping { .. } | ProbeMessage::PingFor { .. })
+                | Self::Overlay(OverlayMessage::Shuffle { .. })
+                | Self::Roster(RosterMessage::Digest(_))
+        )
+    }
+}
+
+impl From<ProbeMessage> for Body {
+    fn from(message: ProbeMessage) -> Self {
+        Self::Probe(message)
+    }
 }
 
 impl From<OverlayMessage> for Body {
@@ -33,14 +52,37 @@ impl From<RosterMessage> for Body {
 /// The paper's messages. `addr` is the sender's own, and `referrals` are other peers to try.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub(super) enum OverlayMessage {
-    Join { addr: PeerAddr },
-    ForwardJoin { newcomer: PeerAddr, ttl: u8 },
-    Neighbor { addr: PeerAddr, high_priority: bool },
-    Accept { addr: PeerAddr },
-    Reject { referrals: Vec<PeerAddr> },
-    Disconnect { leaving: bool, referrals: Vec<PeerAddr> },
-    Shuffle { origin: PeerAddr, peers: Vec<PeerAddr>, ttl: u8 },
-    ShuffleReply { peers: Vec<PeerAddr> },
+    Join {
+        addr: PeerAddr,
+    },
+    ForwardJoin {
+        newcomer: PeerAddr,
+        ttl: u8,
+    },
+    Neighbor {
+        addr: PeerAddr,
+        high_priority: bool,
+    },
+    Accept {
+        addr: PeerAddr,
+    },
+    Reject {
+        referrals: Vec<PeerAddr>,
+    },
+    Disconnect {
+        leaving: bool,
+        referrals: Vec<PeerAddr>,
+    },
+    Shuffle {
+        origin: PeerAddr,
+        peers: Vec<PeerAddr>,
+        ttl: u8,
+    },
+    ShuffleReply {
+        peers: Vec<PeerAddr>,
+    },
+    /// Not the paper's: the sender would rather have another neighbour.
+    Dismiss {},
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -51,6 +93,49 @@ pub(super) enum RosterMessage {
     Digest(Vec<u64>),
 }
 
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub(super) enum ProbeMessage {
+    Ping {
+        seq: u32,
+    },
+    /// `settling` says that the sender makes do with fewer neighbours.
+    Ack {
+        seq: u32,
+        #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+        settling: bool,
+    },
+    /// Asks for `target` to be pinged.
+    PingFor {
+        seq: u32,
+        target: PeerAddr,
+        patience_ms: u32,
+    },
+    /// The answer to that.
+    Vouch {
+        seq: u32,
+        alive: bool,
+    },
+}
+
+/// The author could not reach this incarnation of a member, directly or through others.
+#[derive(Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(super) struct Accusation {
+    pub(super) member: PeerId,
+    pub(super) incarnation: u64,
+}
+
+impl Accusation {
+    pub(super) const MAX_LEN: usize = 256;
+
+    pub(super) fn of(record: &Signed<Record>) -> Self {
+        Self { member: record.author(), incarnation: record.peek().incarnation }
+    }
+}
+
+impl Signable for Accusation {
+    const KIND: &str = "dunlin/accusation/1";
+}
+
 /// What the sender believes of one member.
 ///
 /// "Dead" is never sent. Each node gives a suspect its own time to refute, so that the two sides of
@@ -59,6 +144,8 @@ pub(super) enum RosterMessage {
 pub(super) struct Claim {
     pub(super) record: Signed<Record>,
     pub(super) suspect: bool,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub(super) accusations: Vec<Signed<Accusation>>,
 }
 
 /// What only the member itself can say.

@@ -36,6 +36,7 @@ fn drain(protocol: &mut Protocol, now: Instant) -> Drained {
                 drained.events.push(String::from_utf8(message.payload.into()).unwrap());
             }
             Output::Refuse(peer, reason) => drained.refused.push((peer, reason)),
+            Output::Accepted { .. } => {}
         }
     }
     drained

@@ -1,0 +1,123 @@
+//! The routes of the registry and of admission. A change is on the disk before it is answered.
+
+use std::collections::BTreeMap;
+
+use axum::{Json, extract::Query, http::StatusCode};
+use dunlin::{
+    identity::{PeerId, PeerName, store::StoreError},
+    membership::{Membership, Record},
+    transport::PeerAddr,
+};
+use serde::Deserialize;
+use tokio::task::block_in_place;
+
+use super::{
+    failure::Refusal,
+    handlers::{Answer, App},
+};
+use crate::api;
+
+#[derive(Deserialize)]
+pub(super) struct BestQuery {
+    best: Option<usize>,
+}
+
+pub(super) async fn list(server: App, Query(query): Query<BestQuery>) -> Json<Vec<api::Peer>> {
+    let membership = server.node.membership();
+    let can_work = |record: &Record| {
+        membership.admission().admits(record.id)
+            && membership.member(record.id).is_none_or(|member| member.state.is_living())
+    };
+    let records = match query.best {
+        Some(count) => membership.registry().best_where(count, can_work),
+        None => membership.registry().list(),
+    };
+    Json(records.into_iter().map(|record| api::Peer::new(record, membership)).collect())
+}
+
+pub(super) async fn add(server: App, Json(body): Json<api::AddPeer>) -> Answer<api::Decision> {
+    let membership = server.node.membership();
+    let addr = PeerAddr::new(resolve(membership, &body.peer)?, body.addrs);
+    let added = membership.registry().add(addr.clone());
+    added.map_err(|error| Refusal::new(StatusCode::CONFLICT, error))?;
+    let decision = decide(membership, addr.id(), || membership.registry().flush())?;
+    membership.join([addr]);
+    Ok(decision)
+}
+
+pub(super) async fn remove(server: App, Json(body): Json<api::Named>) -> Answer<api::Decision> {
+    let membership = server.node.membership();
+    let id = resolve(membership, &body.peer)?;
+    membership.registry().remove(id);
+    decide(membership, id, || membership.registry().flush())
+}
+
+pub(super) async fn allow(server: App, Json(body): Json<api::Named>) -> Answer<api::Decision> {
+    let membership = server.node.membership();
+    let id = resolve(membership, &body.peer)?;
+    decide(membership, id, || membership.admission().allow(id))
+}
+
+pub(super) async fn revoke(server: App, Json(body): Json<api::Named>) -> Answer<api::Decision> {
+    let membership = server.node.membership();
+    let id = resolve(membership, &body.peer)?;
+    decide(membership, id, || membership.admission().revoke(id))
+}
+
+pub(super) async fn auth(server: App) -> Json<api::Auth> {
+    let policy = server.node.membership().admission().policy();
+    let allowed = policy.allowed.union(&policy.added).filter(|id| !policy.revoked.contains(id));
+    let (allowed, revoked) = (allowed.copied().collect(), policy.revoked.iter().copied().collect());
+    Json(api::Auth { mode: policy.mode, allowed, revoked })
+}
+
+pub(super) async fn set_auth(server: App, Json(body): Json<api::SetAuth>) -> Answer<api::Auth> {
+    block_in_place(|| server.node.membership().admission().set_mode(body.mode))?;
+    Ok(auth(server).await)
+}
+
+fn decide(
+    membership: &Membership,
+    id: PeerId,
+    write: impl FnOnce() -> Result<(), StoreError>,
+) -> Answer<api::Decision> {
+    block_in_place(write)?;
+    Ok(Json(api::Decision { id, admitted: membership.admission().admits(id) }))
+}
+
+/// The other peer that `text` means: by its id, its name or the start of its id.
+fn resolve(membership: &Membership, text: &str) -> Result<PeerId, Refusal> {
+    let (text, policy) = (text.trim(), membership.admission().policy());
+    let mut known = BTreeMap::<PeerId, Option<PeerName>>::new();
+    known.extend(policy.allowed.iter().chain(&policy.revoked).map(|id| (*id, None)));
+    known.extend(membership.registry().list().into_iter().map(|record| (record.id, record.name)));
+    known.extend(membership.members().into_iter().map(|member| (member.id(), member.profile.name)));
+    known.retain(|id, name| {
+        let is_prefix = !text.is_empty() && id.to_string().starts_with(&text.to_ascii_lowercase());
+        is_prefix || name.as_ref().is_some_and(|name| name.as_str() == text)
+    });
+    // A name may be all hex digits, as `ada` is. It then counts for more than a prefix.
+    if known.values().flatten().any(|name| name.as_str() == text) {
+        known.retain(|_, name| name.as_ref().is_some_and(|name| name.as_str() == text));
+    }
+    let found = text.parse().map_or_else(|_| known.into_keys().collect(), |id| vec![id]);
+    let (status, error) = match found[..] {
+        [id] if id != membership.transport().id() => return Ok(id),
+        [_] => (StatusCode::BAD_REQUEST, format!("{text:?} is this node itself")),
+        [] => {
+            let advice = "give the whole id from its `dunlin status`";
+            (
+                StatusCode::NOT_FOUND,
+                format!("no known peer is called {text:?} or has such an id; {advice}"),
+            )
+        }
+        _ => {
+            let ids: String = found.iter().take(10).map(|id| format!("\n  {id}")).collect();
+            (
+                StatusCode::CONFLICT,
+                format!("{text:?} fits {} peers; give one's id:{ids}", found.len()),
+            )
+        }
+    };
+    Err(Refusal::new(status, error))
+}

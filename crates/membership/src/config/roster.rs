@@ -1,0 +1,46 @@
+//! The settings of the member list.
+
+use std::time::Duration;
+
+/// The settings of the member list.
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct RosterConfig {
+    /// The most members listed. At the limit a departed member makes room, and failing that a
+    /// newcomer goes unlisted, though it still takes part in the overlay. Default: 16,384.
+    pub max_members: usize,
+    /// The least time between two batches of changes to the neighbours. Longer makes fewer
+    /// messages when many join at once. Default: 100 ms.
+    pub gossip_interval: Duration,
+    /// How often the list is compared with a neighbour's, and a dead member may be tried again.
+    /// Shorter heals sooner, for about 600 bytes each time. Default: 5 s.
+    pub sync_interval: Duration,
+    /// How long a suspect has to refute once enough members accuse it. It grows with the round
+    /// trips, and past ten members with the logarithm of their number. With the two time-outs of a
+    /// probe, it is the longest freeze that a member survives. Default: 1.7 s.
+    pub suspicion_timeout: Duration,
+    /// How many accusers after the first are enough. Default: 2.
+    pub confirmations: usize,
+    /// How many times as long a suspect has that only one member accuses. Default: 4.
+    pub unconfirmed_factor: u32,
+    /// How long a dead member is listed and tried again. A partition that lasts longer does not
+    /// heal unaided. Default: 24 h.
+    pub forget_dead_after: Duration,
+    /// How long a member that said goodbye is listed. Default: 1 h.
+    pub forget_left_after: Duration,
+}
+
+impl Default for RosterConfig {
+    fn default() -> Self {
+        Self {
+            max_members: 16_384,
+            gossip_interval: Duration::from_millis(100),
+            sync_interval: Duration::from_secs(5),
+            suspicion_timeout: Duration::from_millis(1700),
+            confirmations: 2,
+            unconfirmed_factor: 4,
+            forget_dead_after: Duration::from_secs(24 * 3600),
+            forget_left_after: Duration::from_secs(3600),
+        }
+    }
+}

@@ -1,0 +1,88 @@
+//! The settings of the score.
+
+use std::time::Duration;
+
+/// How evidence becomes a [`Score`](crate::Score), and what follows from it.
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct ScoreConfig {
+    /// Latency counts from this many round trips. Default: 10.
+    pub min_samples: u32,
+    /// The points for a 95th percentile of up to each time, in rising order. Round trips are
+    /// counted in steps of 1, 2 and 5, from 1 ms to 10 s. Default: +200 to 100 ms, +100 to 200 ms,
+    /// 0 to 500 ms and −100 to 1 s.
+    pub latency_points: Vec<(Duration, i32)>,
+    /// The points above the last of those. Default: −200.
+    pub slowest_points: i32,
+    /// Reliability counts from this many connection attempts, or this many probes. Default: 5.
+    pub min_attempts: u32,
+    /// The points for never failing. Always failing costs as many. Default: 300.
+    pub reliability_points: i32,
+    /// How many valid messages earn a point. Default: 100.
+    pub messages_per_point: u32,
+    /// The most points that they earn. Default: 500.
+    pub max_compliance: i32,
+    /// The cost of an invalid message. Default: 50.
+    pub invalid_penalty: u32,
+    /// The cost of a flood of duplicates. Default: 10.
+    pub flood_penalty: u32,
+    /// The cost of a rate violation. Default: 5.
+    pub rate_penalty: u32,
+    /// How many requests a second a peer may make of membership. The rest are dropped, and each such
+    /// second is one rate violation. Default: 100.
+    pub max_request_rate: u32,
+    /// How many connection events a minute count for one peer. Default: 10.
+    pub max_connection_events: u32,
+    /// What is left of the evidence after each hour. Lower forgives sooner. Default: 0.9.
+    pub hourly_decay: f64,
+    /// Scores further from 0 than this outlast a restart. Default: 100.
+    pub save_beyond: i32,
+    /// How many peers have evidence kept. At the limit the score nearest 0 goes. Default: 16,384.
+    pub max_peers: usize,
+    /// A peer under this is never promoted, and is dropped as a neighbour unless it is the only
+    /// one. Default: −500.
+    pub floor: i32,
+    /// How far below the other neighbours a peer is clearly bad. Valid messages and failed
+    /// connections do not count here. Lower makes a restless overlay. Default: 150.
+    pub swap_margin: i32,
+    /// How often one clearly bad neighbour may be swapped. Default: 30 s.
+    pub swap_interval: Duration,
+    /// How long a node that was swapped out settles for fewer neighbours. Default: 30 min.
+    pub settle_for: Duration,
+    /// What a network with no neighbour on it yet is worth in promotion. Default: 100.
+    pub new_network_bonus: i32,
+    /// What the `controller` role is worth in the choice among remembered peers. Default: 50.
+    pub controller_bonus: i32,
+    /// How often that choice is made at random instead. Default: 0.1.
+    pub explore: f64,
+}
+
+impl Default for ScoreConfig {
+    fn default() -> Self {
+        let steps = [(100, 200), (200, 100), (500, 0), (1000, -100)];
+        Self {
+            min_samples: 10,
+            latency_points: steps.map(|(ms, points)| (Duration::from_millis(ms), points)).into(),
+            slowest_points: -200,
+            min_attempts: 5,
+            reliability_points: 300,
+            messages_per_point: 100,
+            max_compliance: 500,
+            invalid_penalty: 50,
+            flood_penalty: 10,
+            rate_penalty: 5,
+            max_request_rate: 100,
+            max_connection_events: 10,
+            hourly_decay: 0.9,
+            save_beyond: 100,
+            max_peers: 16_384,
+            floor: -500,
+            swap_margin: 150,
+            swap_interval: Duration::from_secs(30),
+            settle_for: Duration::from_secs(1800),
+            new_network_bonus: 100,
+            controller_bonus: 50,
+            explore: 0.1,
+        }
+    }
+}

@@ -1,0 +1,39 @@
+//! `measure sim|bench DUNLIN [NAME]`: runs experiments, and prints their tables in Markdown.
+
+#[cfg(unix)]
+mod cluster;
+#[cfg(unix)]
+mod membership;
+mod sim;
+
+use std::env;
+
+use anyhow::{Result, bail, ensure};
+
+/// It is given the path of the `dunlin` binary.
+type Experiment = (&'static str, fn(&str) -> Result<()>);
+
+fn main() -> Result<()> {
+    let args = Vec::from_iter(env::args());
+    let (experiments, dunlin, wanted) = match &args[..] {
+        [_, kind, dunlin, wanted @ ..] if kind == "sim" => (sim::EXPERIMENTS, dunlin, wanted),
+        #[cfg(unix)]
+        [_, kind, dunlin, wanted @ ..] if kind == "bench" => {
+            (membership::EXPERIMENTS, dunlin, wanted)
+        }
+        _ => bail!("usage: measure sim|bench DUNLIN [NAME]"),
+    };
+    let names = Vec::from_iter(experiments.iter().map(|(name, _)| *name));
+    ensure!(wanted.iter().all(|name| names.contains(&name.as_str())), "choose from {names:?}");
+    for (name, run) in experiments {
+        if wanted.is_empty() || wanted.iter().any(|wanted| wanted == name) {
+            println!("\n## {name}\n");
+            run(dunlin)?;
+        }
+    }
+    Ok(())
+}
+
+fn header(columns: &[&str]) {
+    println!("| {} |\n|{}", columns.join(" | "), "---|".repeat(columns.len()));
+}

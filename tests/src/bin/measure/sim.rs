@@ -1,0 +1,79 @@
+//! The large simulations.
+
+use anyhow::Result;
+use dunlin_tests::sim::{
+    Conditions, Sim,
+    scenario::{self, BAD_PEERS, SECOND, Standing},
+};
+
+use crate::{Experiment, header};
+
+pub(crate) const EXPERIMENTS: &[Experiment] =
+    &[("mass-failure", mass_failure), ("member-list", member_list), ("scoring", scoring)];
+
+fn mass_failure(_: &str) -> Result<()> {
+    let runs = [1, 2, 3].map(|seed| (seed, scenario::mass_failure(seed, 10_000)));
+    header(&["seed", "99.9% of 2,000 survivors in one overlay after", "in it after 30 s"]);
+    for (seed, connected) in runs {
+        let last_short = connected.iter().rposition(|count| *count < 1998);
+        let time = match last_short.map_or(1, |index| index + 2) {
+            seconds @ ..=30 => format!("{seconds} s"),
+            _ => "never".into(),
+        };
+        println!("| {seed} | {time} | {} |", connected[29]);
+    }
+    Ok(())
+}
+
+fn member_list(_: &str) -> Result<()> {
+    const SIZE: usize = 1000;
+    let mut sim = Sim::new(1, Conditions::default());
+    sim.grow(SIZE, SECOND / 20);
+    scenario::churn(&mut sim, 60);
+    let agreed = (1..=120).find(|_| {
+        sim.run(SECOND);
+        sim.agreeing() == SIZE
+    });
+    let deaths = sim.running().map(|(_, node)| node.deaths_seen).max().unwrap_or(0);
+    sim.run(60 * SECOND);
+
+    // The announcer keeps a cluster of this size to ten announcements a second, of this length.
+    let announcement = "a".repeat(330);
+    let mut rate = |announcing: bool| {
+        let before = sim.bytes_sent;
+        for tick in 0..600 {
+            if announcing {
+                let author = sim.running().nth(tick * 7919 % SIZE).map_or(0, |(number, _)| number);
+                sim.publish(author, &announcement);
+            }
+            sim.run(SECOND / 10);
+        }
+        (sim.bytes_sent - before) as f64 / 60e3 / SIZE as f64
+    };
+    let (quiet, announcing) = (rate(false), rate(true));
+    header(&["1,000 nodes, after 40 crashes, 20 goodbyes and 60 joins in a minute", ""]);
+    println!(
+        "| all lists are right after | {} |",
+        agreed.map_or("never".into(), |s| format!("{s} s"))
+    );
+    println!("| the most deaths that a node saw | {deaths} |");
+    println!("| an idle node sends, for membership | {quiet:.1} KB/s |");
+    println!("| with the cluster's announcements | {announcing:.1} KB/s |");
+    Ok(())
+}
+
+fn scoring(_: &str) -> Result<()> {
+    let runs =
+        [false, true].map(|scoring| (scoring, scenario::bad_peers(1, 1000, scoring, 600 * SECOND)));
+    let kinds = BAD_PEERS.map(|(name, _)| name);
+    header(
+        &[&["scoring", "bad peers' share"][..], &kinds, &["neighbours", "in one overlay"]].concat(),
+    );
+    for (scoring, Standing { shares, neighbors, connected }) in runs {
+        let percent = |share: f64| format!("{:.1}%", share * 100.0);
+        let (all, each) = (percent(shares.iter().sum()), shares.map(percent).join(" | "));
+        let scoring = if scoring { "on" } else { "off" };
+        println!("| {scoring} | {all} | {each} | {neighbors:.2} | {} |", percent(connected));
+    }
+    Ok(())
+}

@@ -1,0 +1,137 @@
+//! Hosts on one switch, each in a network namespace with no way out. It needs Linux and root.
+
+use std::{
+    ffi::OsStr,
+    net::Ipv4Addr,
+    ops::Range,
+    process::{self, Command},
+    sync::atomic::{AtomicU32, Ordering},
+};
+
+use anyhow::{Context, Result};
+
+use super::{Machine, Running};
+
+/// A network whose namespaces are deleted with it.
+#[derive(Debug)]
+pub struct Lab {
+    /// The hosts, from 10.77.0.1 up.
+    pub hosts: Vec<Host>,
+    _switch: Namespace,
+}
+
+/// One host of a [`Lab`].
+#[derive(Debug)]
+pub struct Host {
+    /// Its only address beside loopback.
+    pub ip: Ipv4Addr,
+    namespace: Namespace,
+}
+
+#[derive(Debug)]
+struct Namespace(String);
+
+impl Namespace {
+    fn new() -> Result<Self> {
+        static COUNT: AtomicU32 = AtomicU32::new(0);
+        let name = format!("dunlin-{}-{}", process::id(), COUNT.fetch_add(1, Ordering::Relaxed));
+        run(command("ip", &["netns", "add", &name]), "")?;
+        Ok(Self(name))
+    }
+
+    fn ip(&self, lines: &str) -> Result<String> {
+        run(command("ip", &["-n", &self.0, "-batch", "-"]), lines)
+    }
+}
+
+impl Drop for Namespace {
+    fn drop(&mut self) {
+        run(command("ip", &["netns", "delete", &self.0]), "").ok();
+    }
+}
+
+impl Lab {
+    /// A switch with `count` hosts.
+    pub fn new(count: u8) -> Result<Self> {
+        let switch = Namespace::new()?;
+        switch.ip("link add br0 type bridge\nlink set br0 addrgenmode none\nlink set br0 up\n")?;
+        let host = |number| {
+            let (namespace, ip) = (Namespace::new()?, Ipv4Addr::new(10, 77, 0, number));
+            switch.ip(&format!(
+                "link add p{number} type veth peer name eth0 netns {}\n\
+                 link set p{number} addrgenmode none\nlink set p{number} master br0 up\n",
+                namespace.0
+            ))?;
+            // Without IPv6, the one address is all that a fault has to name.
+            namespace.ip(&format!(
+                "link set eth0 addrgenmode none\naddress add {ip}/24 dev eth0\n\
+                 link set eth0 up\nlink set lo up\n"
+            ))?;
+            Ok(Host { ip, namespace })
+        };
+        Ok(Self { hosts: (1..=count).map(host).collect::<Result<_>>()?, _switch: switch })
+    }
+
+    /// Drops every packet between the hosts of one range and those of the other.
+    pub fn cut(&self, some: Range<usize>, others: Range<usize>) -> Result<()> {
+        for (here, there) in [(some.clone(), others.clone()), (others, some)] {
+            let sources = Vec::from_iter(self.hosts[there].iter().map(|host| host.ip.to_string()));
+            let packets = format!("ip saddr {{ {} }}", sources.join(", "));
+            self.hosts[here].iter().try_for_each(|host| host.drop_incoming(&packets))?;
+        }
+        Ok(())
+    }
+
+    /// Drops this share of all packets between hosts, at random.
+    pub fn lose(&self, percent: u8) -> Result<()> {
+        let packets = format!("iifname eth0 numgen random mod 100 < {percent}");
+        self.hosts.iter().try_for_each(|host| host.drop_incoming(&packets))
+    }
+
+    /// Ends every cut and all loss.
+    pub fn heal(&self) -> Result<()> {
+        self.hosts.iter().try_for_each(|host| host.nft("flush ruleset"))
+    }
+}
+
+impl Host {
+    /// A data folder whose commands run on this host.
+    pub fn machine(&self, dunlin: impl AsRef<OsStr>) -> Result<Machine> {
+        let prefix = ["ip", "netns", "exec", &self.namespace.0].map(OsStr::new);
+        Machine::with_program(prefix.into_iter().chain([dunlin.as_ref()]).map(Into::into).collect())
+    }
+
+    /// A program with its arguments, to run on this host.
+    pub fn command(&self, args: &[&str]) -> Command {
+        command("ip", &[&["netns", "exec", &self.namespace.0], args].concat())
+    }
+
+    /// The bytes that it has put on the wire, with all headers.
+    pub fn bytes_sent(&self) -> Result<u64> {
+        let count = run(self.command(&["cat", "/sys/class/net/eth0/statistics/tx_bytes"]), "")?;
+        Ok(count.trim().parse()?)
+    }
+
+    fn drop_incoming(&self, packets: &str) -> Result<()> {
+        self.nft(&format!(
+            "add table ip faults\n\
+             add chain ip faults input {{ type filter hook input priority 0; }}\n\
+             add rule ip faults input {packets} drop"
+        ))
+    }
+
+    fn nft(&self, rules: &str) -> Result<()> {
+        run(self.command(&["nft", "-f", "-"]), &format!("{rules}\n")).map(drop)
+    }
+}
+
+fn command(program: &str, args: &[&str]) -> Command {
+    let mut command = Command::new(program);
+    command.args(args);
+    command
+}
+
+fn run(command: Command, input: &str) -> Result<String> {
+    let failed = format!("{command:?} failed; a lab needs root, iproute2 and nftables");
+    Running::spawn(command, input.as_bytes()).and_then(|run| run.finish()?.ok()).context(failed)
+}

@@ -1,0 +1,12 @@
+//! Builds the command and the measurements with optimisation, and runs the one on the other.
+
+use std::{ffi::OsString, process::Command};
+
+use anyhow::Result;
+
+use crate::cargo;
+
+pub(crate) fn run(kind: &str, name: Option<&OsString>) -> Result<()> {
+    let [dunlin, measure] = cargo::build("release", ["dunlin", "measure"])?;
+    cargo::run(Command::new(measure).arg(kind).arg(dunlin).args(name))
+}
