@@ -113,8 +113,14 @@ impl Sim {
 
     /// Stops a node without a goodbye.
     pub fn crash(&mut self, number: usize) {
-        self.nodes[number] = None;
-        let broken = self.network.crash(number);
+        self.crash_all([number]);
+    }
+
+    /// Stops these nodes at once.
+    pub fn crash_all(&mut self, numbers: impl IntoIterator<Item = usize>) {
+        let numbers = BTreeSet::from_iter(numbers);
+        numbers.iter().for_each(|number| self.nodes[*number] = None);
+        let broken = self.network.crash(&numbers);
         self.notice_later(broken);
     }
 

@@ -59,6 +59,8 @@ pub(crate) struct Announcer {
     own: Announcement,
     last_sent: Option<Instant>,
     due: Instant,
+    /// Whether the next announcement is one that all members make at about the same time.
+    is_in_step: bool,
     last_warned: Option<Instant>,
     directory: Directory,
     counters: Counters,
@@ -92,6 +94,7 @@ impl Announcer {
             },
             last_sent: None,
             due: now,
+            is_in_step: false,
             last_warned: None,
             directory: Directory::new(config.max_entries),
             counters: Counters::default(),
@@ -142,8 +145,8 @@ impl Announcer {
         }
         if novelty >= Novelty::Restarted {
             // Every member answers, each at its own point in the round.
-            let phase = f64::from(self.key.id().as_bytes()[0]) / 256.0;
-            self.announce_by(now + self.round().mul_f64(phase), self.round());
+            self.is_in_step = true;
+            self.announce_by(now + self.round().mul_f64(self.phase()), self.round());
         }
     }
 
@@ -160,7 +163,10 @@ impl Announcer {
             let signed = Signed::new(self.own.clone(), &self.key, &self.cluster);
             self.outputs.push_back(Output::Broadcast(cbor::encode(&signed).into()));
             self.counters.announcements_sent += 1;
-            (self.last_sent, self.due) = (Some(now), now + interval);
+            // Announcements that cross on the way are each sent over more links than they need.
+            let early = if std::mem::take(&mut self.is_in_step) { 1.0 - self.phase() } else { 0.0 };
+            let due = now + interval - (interval - self.round()).mul_f64(early);
+            (self.last_sent, self.due) = (Some(now), due);
         }
     }
 
@@ -178,6 +184,12 @@ impl Announcer {
 
     pub(crate) fn counters(&self) -> Counters {
         self.counters
+    }
+
+    /// This node's own point in a period, from 0 to 1.
+    fn phase(&self) -> f64 {
+        let [high, low, ..] = *self.key.id().as_bytes();
+        f64::from(u16::from_be_bytes([high, low])) / 65_536.0
     }
 
     /// The time in which every member can announce once, at the highest rate allowed.

@@ -86,7 +86,6 @@ pub enum Output {
 /// One node's overlay, member list and scores.
 #[derive(Debug)]
 pub struct Protocol {
-    me: PeerId,
     overlay: Overlay,
     prober: Prober,
     bootstrap: Bootstrap,
@@ -103,9 +102,8 @@ pub struct Protocol {
 impl Protocol {
     /// A node that knows nobody. Equal seeds and inputs give equal outputs.
     pub fn new(local: Local, config: Config, seed: u64, now: Instant) -> Self {
-        let mut io = Io::new(config.score, seed, now);
+        let mut io = Io::new(local.addr.id(), config.score, seed, now);
         Self {
-            me: local.addr.id(),
             overlay: Overlay::new(local.addr.clone(), config.overlay, now, &mut io),
             bootstrap: Bootstrap::default(),
             roster: config.roster.map(|config| Roster::new(local, config, now)),
@@ -126,7 +124,7 @@ impl Protocol {
 
     /// This peer is known from an earlier run. Such peers are tried in turn, the best first.
     pub fn handle_remembered(&mut self, addr: PeerAddr, role: Role, now: Instant) {
-        if addr.id() != self.me {
+        if addr.id() != self.io.me {
             self.bootstrap.add(addr, role, now);
         }
     }
@@ -176,14 +174,13 @@ impl Protocol {
     /// These are now the rules of admission. Members that they keep out are relayed, not listed.
     pub fn handle_policy(&mut self, policy: Arc<Policy>, now: Instant) {
         self.step(now, |this| {
-            let old = std::mem::replace(&mut this.io.policy, policy.clone());
+            let (me, old) = (this.io.me, std::mem::replace(&mut this.io.policy, policy.clone()));
             for peer in Vec::from_iter(this.neighbors().map(PeerAddr::id)) {
                 if !policy.admits(peer) {
                     this.overlay.expel(peer, DownReason::NotAdmitted, &mut this.io);
                 }
             }
-            for member in this.roster.iter().flat_map(Roster::members).filter(|m| m.id() != this.me)
-            {
+            for member in this.roster.iter().flat_map(Roster::members).filter(|m| m.id() != me) {
                 match (old.admits(member.id()), policy.admits(member.id())) {
                     (true, false) => this.io.emit(Event::MemberForgotten(member.id())),
                     (false, true) => this.io.emit(Event::MemberChanged(member)),

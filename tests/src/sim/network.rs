@@ -120,10 +120,10 @@ impl Network {
     }
 
     /// Returns the connections that this breaks.
-    pub(super) fn crash(&mut self, node: usize) -> Vec<ConnectionId> {
-        self.runs.remove(&node);
-        self.routes.retain(|(owner, _), _| *owner != node);
-        self.break_where(|a, b| a == node || b == node)
+    pub(super) fn crash(&mut self, nodes: &BTreeSet<usize>) -> Vec<ConnectionId> {
+        self.runs.retain(|node, _| !nodes.contains(node));
+        self.routes.retain(|(owner, _), _| !nodes.contains(owner));
+        self.break_where(|a, b| nodes.contains(&a) || nodes.contains(&b))
     }
 
     /// Returns the connections that this breaks.

@@ -23,7 +23,7 @@ pub fn mass_failure(seed: u64, size: usize) -> Vec<usize> {
     sim.grow(size, JOIN_PAUSE);
     // Shuffles take this long to fill the passive views of the last to join.
     sim.run(60 * SECOND);
-    (0..size).filter(|number| number % 5 != 0).for_each(|number| sim.crash(number));
+    sim.crash_all((0..size).filter(|number| number % 5 != 0));
     let mut second = || {
         sim.run(SECOND);
         sim.largest_overlay()

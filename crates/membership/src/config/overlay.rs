@@ -18,7 +18,8 @@ pub struct OverlayConfig {
     /// A join is noted in the passive view where this many hops are left. Default: 3.
     pub passive_walk: u8,
     /// How often passive views are exchanged, and a view with room is refilled. Shorter keeps the
-    /// reserve fresh, for a short-lived connection each time. Default: 30 s.
+    /// reserve fresh, for a short-lived connection each time. While shuffles bring nothing new, it
+    /// grows up to sixteenfold. Default: 30 s.
     pub shuffle_interval: Duration,
     /// How many neighbours a shuffle carries. Default: 3.
     pub shuffle_active: usize,

@@ -8,7 +8,7 @@ use std::time::Duration;
 #[non_exhaustive]
 pub struct ProbeConfig {
     /// How long a neighbour may be silent before it is probed. Shorter notices a crash sooner, for
-    /// three small packets on each link each time. Default: 1 s.
+    /// four small packets on each link each time. Default: 1.2 s.
     pub interval: Duration,
     /// How often a neighbour that is never silent is probed, to keep its round trip known.
     /// Default: 10 s.
@@ -29,7 +29,7 @@ pub struct ProbeConfig {
     /// The most that signs of its own slowness multiply this node's time-outs by. Default: 8.
     pub max_slowdown: u32,
     /// How often a member that is no neighbour is probed, to measure it. Each time takes a
-    /// connection. Default: 60 s.
+    /// connection. Default: 5 min.
     pub survey_interval: Duration,
     /// How many members that were never measured are probed without waiting for that. Default: 16.
     pub survey_burst: usize,
@@ -38,7 +38,7 @@ pub struct ProbeConfig {
 impl Default for ProbeConfig {
     fn default() -> Self {
         Self {
-            interval: Duration::from_secs(1),
+            interval: Duration::from_millis(1200),
             busy_interval: Duration::from_secs(10),
             direct_timeout: Duration::from_millis(200),
             indirect_timeout: Duration::from_millis(300),
@@ -47,7 +47,7 @@ impl Default for ProbeConfig {
             link_timeout: Duration::from_millis(2500),
             stall: Duration::from_millis(200),
             max_slowdown: 8,
-            survey_interval: Duration::from_secs(60),
+            survey_interval: Duration::from_secs(300),
             survey_burst: 16,
         }
     }

@@ -17,7 +17,7 @@ pub struct RosterConfig {
     pub sync_interval: Duration,
     /// How long a suspect has to refute once enough members accuse it. It grows with the round
     /// trips, and past ten members with the logarithm of their number. With the two time-outs of a
-    /// probe, it is the longest freeze that a member survives. Default: 1.7 s.
+    /// probe, it is the longest freeze that a member survives. Default: 1.4 s.
     pub suspicion_timeout: Duration,
     /// How many accusers after the first are enough. Default: 2.
     pub confirmations: usize,
@@ -36,7 +36,7 @@ impl Default for RosterConfig {
             max_members: 16_384,
             gossip_interval: Duration::from_millis(100),
             sync_interval: Duration::from_secs(5),
-            suspicion_timeout: Duration::from_millis(1700),
+            suspicion_timeout: Duration::from_millis(1400),
             confirmations: 2,
             unconfirmed_factor: 4,
             forget_dead_after: Duration::from_secs(24 * 3600),

@@ -12,10 +12,11 @@ use super::{
     Message, Output,
     wire::{Body, ProbeMessage},
 };
-use crate::{Event, Policy, ScoreConfig, score::Scores, transport::PeerAddr};
+use crate::{Event, Policy, ScoreConfig, identity::PeerId, score::Scores, transport::PeerAddr};
 
 #[derive(Debug)]
 pub(super) struct Io {
+    pub(super) me: PeerId,
     pub(super) rng: Xoshiro256PlusPlus,
     /// Those of the current step.
     pub(super) outputs: VecDeque<Output>,
@@ -29,8 +30,9 @@ pub(super) struct Io {
 }
 
 impl Io {
-    pub(super) fn new(score: Option<ScoreConfig>, seed: u64, now: Instant) -> Self {
+    pub(super) fn new(me: PeerId, score: Option<ScoreConfig>, seed: u64, now: Instant) -> Self {
         Self {
+            me,
             rng: SeedableRng::seed_from_u64(seed),
             outputs: VecDeque::new(),
             scores: Scores::new(score, now),

@@ -4,6 +4,7 @@
 //! active view only by asking, or by accepting what we asked. Any other `Accept` is answered with
 //! `Disconnect`.
 
+mod shuffle;
 mod swap;
 
 use std::{
@@ -65,6 +66,8 @@ pub(super) struct Overlay {
     attempts: usize,
     contacts: Contacts,
     next_shuffle: Instant,
+    /// How many intervals to wait after the next shuffle.
+    shuffle_pause: u32,
     next_swap: Instant,
     /// The neighbours that were asked to go.
     dismissed: BTreeSet<PeerId>,
@@ -84,6 +87,7 @@ impl Overlay {
             contacts: Contacts::default(),
             next_shuffle: now + config.shuffle_interval.mul_f64(io.rng.random_range(0.1..=1.0)),
             next_swap: now + io.scores.config.swap_interval.mul_f64(io.rng.random_range(0.5..=1.0)),
+            shuffle_pause: 1,
             dismissed: BTreeSet::new(),
             settling: None,
             config,
@@ -182,7 +186,7 @@ impl Overlay {
             Message::Shuffle { origin, peers, ttl } => {
                 self.on_shuffle(from, origin, peers, ttl, io)
             }
-            Message::ShuffleReply { peers } => self.add_passive(peers, io),
+            Message::ShuffleReply { peers } => self.on_shuffle_reply(peers, now, io),
             // It takes the prober to judge this one.
             Message::Dismiss {} => {}
         }
@@ -196,9 +200,8 @@ impl Overlay {
             self.swap(now, io);
         }
         if self.next_shuffle <= now {
-            self.next_shuffle = now + self.config.shuffle_interval;
             self.start_round();
-            self.shuffle(io);
+            self.shuffle(now, io);
         }
     }
 
@@ -338,33 +341,6 @@ impl Overlay {
             self.contacts.add(peer, false);
         } else {
             self.set_aside(peer, io);
-        }
-    }
-
-    fn shuffle(&mut self, io: &mut Io) {
-        let Some(first) = self.active.values().choose(&mut io.rng) else { return };
-        let mut peers =
-            self.active.values().cloned().sample(&mut io.rng, self.config.shuffle_active);
-        peers.extend(self.passive.give_away(self.config.shuffle_passive, &mut io.rng));
-        let (origin, ttl) = (self.me.clone(), self.config.active_walk);
-        io.send(first, Message::Shuffle { origin, peers, ttl });
-    }
-
-    fn on_shuffle(
-        &mut self,
-        from: PeerId,
-        origin: PeerAddr,
-        mut peers: Vec<PeerAddr>,
-        ttl: u8,
-        io: &mut Io,
-    ) {
-        peers.truncate(MAX_HEARSAY - 1);
-        if let Some((next, ttl)) = self.next_hop(ttl, [from, origin.id()], io) {
-            io.send(&next, Message::Shuffle { origin, peers, ttl });
-        } else if origin.id() != self.me.id() {
-            let reply = self.passive.give_away(peers.len() + 1, &mut io.rng);
-            io.send(&origin, Message::ShuffleReply { peers: reply });
-            self.add_passive(peers.into_iter().chain([origin]), io);
         }
     }
 

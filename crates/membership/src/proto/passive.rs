@@ -76,6 +76,10 @@ impl PassiveView {
         self.peers.keys().copied()
     }
 
+    pub(super) fn contains(&self, peer: PeerId) -> bool {
+        self.peers.contains_key(&peer)
+    }
+
     pub(super) fn is_empty(&self) -> bool {
         self.peers.is_empty()
     }
@@ -126,8 +130,10 @@ mod tests {
 
     #[test]
     fn promotion_goes_by_score_then_by_network_and_skips_the_worst() {
-        let (mut view, io) =
-            (PassiveView::new(30), &mut Io::new(Some(Default::default()), 1, Instant::now()));
+        let (mut view, io) = (
+            PassiveView::new(30),
+            &mut Io::new(host(0, 0).id(), Some(Default::default()), 1, Instant::now()),
+        );
         let [best, elsewhere, unknown, poor, worst] =
             [(0, 1), (7, 2), (0, 3), (7, 4), (7, 5)].map(|(n, h)| host(n, h));
         [&best, &elsewhere, &unknown, &poor, &worst].iter().for_each(|addr| view.offer(addr));

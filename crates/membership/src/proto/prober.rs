@@ -40,6 +40,7 @@ struct Neighbor {
     /// The last ping and its time, kept so that a late answer is still measured.
     pinged: Option<(u32, Instant)>,
     round_trip: Option<RoundTrip>,
+    asked_last: bool,
     is_settling: bool,
 }
 
@@ -87,6 +88,7 @@ impl Prober {
             next_sample,
             pinged,
             round_trip: None,
+            asked_last: false,
             is_settling: false,
         };
         self.neighbors.insert(neighbor.addr.id(), neighbor);
@@ -110,7 +112,7 @@ impl Prober {
         }
         let (seq, timeout) = (io.ping(addr), self.timeout(peer, self.config.direct_timeout, 1, io));
         if let Some(neighbor) = self.neighbors.get_mut(&peer) {
-            neighbor.pinged = Some((seq, now));
+            (neighbor.pinged, neighbor.asked_last) = (Some((seq, now)), true);
             neighbor.next_sample = now + self.config.busy_interval;
         }
         self.probes.insert(
@@ -146,7 +148,10 @@ impl Prober {
     pub(super) fn handle(&mut self, from: PeerId, message: Message, now: Instant, io: &mut Io) {
         match message {
             Message::Ping { seq } => {
-                io.send(&from.into(), Message::Ack { seq, settling: io.is_settling })
+                io.send(&from.into(), Message::Ack { seq, settling: io.is_settling });
+                // If both asked at once, the ids decide who asks next.
+                let asks_next = |neighbor: &Neighbor| neighbor.pinged.is_none() || io.me < from;
+                self.neighbors.entry(from).and_modify(|n| n.asked_last = !asks_next(n));
             }
             Message::Ack { seq, settling } => {
                 self.relay.on_ack(from, seq, io);
@@ -205,7 +210,9 @@ impl Prober {
     }
 
     fn next_probe(&self, neighbor: &Neighbor) -> Option<Instant> {
-        let due = (neighbor.heard + self.config.interval).min(neighbor.next_sample);
+        // The end that asked last waits a little longer, or both would ask at once.
+        let turn = if neighbor.asked_last { self.config.interval / 20 } else { Duration::ZERO };
+        let due = (neighbor.heard + self.config.interval + turn).min(neighbor.next_sample);
         (!self.probes.contains_key(&neighbor.addr.id())).then_some(due)
     }
 

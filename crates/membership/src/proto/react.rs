@@ -108,13 +108,13 @@ impl Protocol {
     }
 
     pub(super) fn is_listed(&self, peer: PeerId) -> bool {
-        peer == self.me || self.io.policy.admits(peer)
+        peer == self.io.me || self.io.policy.admits(peer)
     }
 
     fn on_member(&mut self, member: &Member, now: Instant) {
         let peer = member.id();
         match member.state {
-            _ if peer == self.me => {}
+            _ if peer == self.io.me => {}
             MemberState::Alive => {
                 self.bootstrap.remove(peer);
                 self.overlay.learn(&member.addr);

@@ -200,7 +200,7 @@ fn independent_accusers_shorten_the_time_to_refute_and_a_repeated_one_does_not()
             net.state(0, 9) == Some(MemberState::Dead)
         })
     };
-    assert_eq!([&[1, 2, 3][..], &[1, 2], &[1, 1, 1]].map(seconds_to_death), [2, 4, 7].map(Some));
+    assert_eq!([&[1, 2, 3][..], &[1, 2], &[1, 1, 1]].map(seconds_to_death), [2, 3, 6].map(Some));
 }
 
 #[test]

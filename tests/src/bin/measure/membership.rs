@@ -63,9 +63,9 @@ fn crash(dunlin: &str) -> Result<()> {
 }
 
 fn idle(dunlin: &str) -> Result<()> {
-    const WINDOW: Duration = Duration::from_secs(60);
+    const WINDOW: Duration = Duration::from_secs(120);
     let clusters = start_both(dunlin, 8)?;
-    sleep(20 * SECOND);
+    sleep(60 * SECOND);
     let sent = |cluster: &Cluster| cluster.lab.hosts.iter().map(|host| host.bytes_sent()).collect();
     let before: Vec<Vec<u64>> = clusters.iter().map(sent).collect::<Result<_>>()?;
     sleep(WINDOW);
