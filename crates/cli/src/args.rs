@@ -117,7 +117,7 @@ pub(crate) struct Up {
 
 #[derive(Debug, clap::Args)]
 pub(crate) struct Peers {
-    /// List only the best N that are not known to be gone, the best first
+    /// List only the best N of those that are alive or yet to be reached, the best first
     #[arg(long, value_name = "N")]
     pub(crate) best: Option<usize>,
     #[command(subcommand)]

@@ -70,6 +70,9 @@ async fn serve(dir: &DataDir, args: Up, json: bool) -> Result<()> {
     for addr in cluster.by_hand.iter().filter(|addr| addr.id() != node.id()) {
         node.membership().registry().add(addr.clone())?;
     }
+    if !cluster.by_hand.is_empty() {
+        node.membership().registry().flush()?;
+    }
     node.membership().join(cluster.contacts.into_iter().chain(cluster.by_hand));
     let server = Arc::new(Server {
         library: node.library().context("the node has no library")?.clone(),

@@ -11,8 +11,10 @@ pub struct Config {
     /// The time between announcements in a small cluster. An entry expires after three and a half
     /// of its author's intervals. Default: 10 s.
     pub interval: Duration,
-    /// How many announcements a second a node should hear at most. The interval stretches to keep
-    /// to it, and so does the time that a newcomer waits for its answers. Default: 10.
+    /// How many periodic announcements a second a node should hear at most. The interval stretches to
+    /// keep to it. They are most of what an idle node sends in a large cluster. Default: 4.
+    pub idle_rate: u32,
+    /// The same while all members answer a newcomer. Lower makes it wait longer. Default: 10.
     pub max_rate: u32,
     /// The least time between two announcements, however often the data changes. Default: 100 ms.
     pub min_interval: Duration,
@@ -26,6 +28,7 @@ impl Default for Config {
         Self {
             node_id: None,
             interval: Duration::from_secs(10),
+            idle_rate: 4,
             max_rate: 10,
             min_interval: Duration::from_millis(100),
             max_entries: 16_384,

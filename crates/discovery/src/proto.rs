@@ -156,7 +156,9 @@ impl Announcer {
             self.outputs.push_back(Output::Event(Event::Expired(peer)));
         }
         if self.due <= now {
-            let interval = self.config.interval.max(self.round());
+            let idle_round =
+                Duration::from_secs(self.directory.len() as u64) / self.config.idle_rate.max(1);
+            let interval = self.config.interval.max(idle_round).max(self.round());
             self.own.counter += 1;
             self.own.time_us = time_us;
             self.own.interval_ms = interval.as_millis().try_into().unwrap_or(u32::MAX);

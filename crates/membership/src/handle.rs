@@ -125,6 +125,14 @@ impl Membership {
         self.shared.poked.notify_one();
     }
 
+    /// Removes a peer from the registry, and stops trying to join it. One that is alive and admitted
+    /// is found again.
+    pub fn forget(&self, peer: PeerId) {
+        self.registry().remove(peer);
+        self.shared.first_tries().remove(&peer);
+        self.shared.protocol().handle_forget(peer);
+    }
+
     /// The member list in the order of ids, with this node and the recently departed.
     pub fn members(&self) -> Vec<Member> {
         self.shared.protocol().members().collect()

@@ -129,6 +129,12 @@ impl Protocol {
         }
     }
 
+    /// Stops trying to join this peer. It makes no output.
+    pub fn handle_forget(&mut self, peer: PeerId) {
+        self.overlay.give_up(peer);
+        self.bootstrap.remove(peer);
+    }
+
     /// These scores were saved `age` ago.
     pub fn handle_saved_scores(&mut self, scores: SavedScores, age: Duration, now: Instant) {
         self.io.scores.restore(scores, age, now);

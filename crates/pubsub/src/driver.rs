@@ -186,6 +186,7 @@ impl Driver {
                         subscribers.deliver(&event, published);
                     }
                 }
+                Output::Flooded(peer) => self.membership.report(peer, Conduct::DuplicateFlood),
                 Output::Accepted { from, author, hops } => {
                     self.membership.report(from, Conduct::Valid);
                     self.membership.note_hops(author, hops);

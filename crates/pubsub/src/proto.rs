@@ -46,6 +46,8 @@ pub enum Output {
     Event(Event, Instant),
     /// Close the connection to this peer, which sent what no correct node sends.
     Refuse(PeerId, Refusal),
+    /// Tell membership that this neighbour sent a run of duplicates after it was told to stop.
+    Flooded(PeerId),
     /// Tell membership of a new, valid batch.
     #[non_exhaustive]
     Accepted {
@@ -199,6 +201,9 @@ impl Protocol {
     ) {
         let id = BatchId::of(&batch);
         if self.cache.get(id).is_some() {
+            if self.links.get_mut(&from).is_some_and(|link| link.is_flooding(now)) {
+                self.outputs.push_back(Output::Flooded(from));
+            }
             return self.prune(from);
         }
         match batch.verify(&self.author.cluster) {
@@ -234,7 +239,7 @@ impl Protocol {
 
     fn on_graft(&mut self, from: PeerId, ids: &[BatchId]) {
         if let Some(link) = self.links.get_mut(&from) {
-            link.eager = true;
+            link.set_eager(true);
             ids.iter().take(MAX_IDS).for_each(|id| link.push(*id, &self.cache));
         }
     }
@@ -265,7 +270,7 @@ impl Protocol {
 
     fn set_eager(&mut self, peer: PeerId, eager: bool) {
         if let Some(link) = self.links.get_mut(&peer) {
-            link.eager = eager;
+            link.set_eager(eager);
         }
     }
 

@@ -17,7 +17,7 @@ use super::{Machine, Running};
 pub struct Lab {
     /// The hosts, from 10.77.0.1 up.
     pub hosts: Vec<Host>,
-    _switch: Namespace,
+    switch: Namespace,
 }
 
 /// One host of a [`Lab`].
@@ -69,28 +69,40 @@ impl Lab {
             ))?;
             Ok(Host { ip, namespace })
         };
-        Ok(Self { hosts: (1..=count).map(host).collect::<Result<_>>()?, _switch: switch })
+        Ok(Self { hosts: (1..=count).map(host).collect::<Result<_>>()?, switch })
     }
 
     /// Drops every packet between the hosts of one range and those of the other.
     pub fn cut(&self, some: Range<usize>, others: Range<usize>) -> Result<()> {
-        for (here, there) in [(some.clone(), others.clone()), (others, some)] {
-            let sources = Vec::from_iter(self.hosts[there].iter().map(|host| host.ip.to_string()));
-            let packets = format!("ip saddr {{ {} }}", sources.join(", "));
-            self.hosts[here].iter().try_for_each(|host| host.drop_incoming(&packets))?;
-        }
-        Ok(())
+        let [some, others] = [some, others].map(|range| {
+            Vec::from_iter(self.hosts[range].iter().map(|host| host.ip.to_string())).join(", ")
+        });
+        let packets = |from, to| format!("ip saddr {{ {from} }} ip daddr {{ {to} }}");
+        self.drop_at_switch(&[packets(&some, &others), packets(&others, &some)])
     }
 
     /// Drops this share of all packets between hosts, at random.
     pub fn lose(&self, percent: u8) -> Result<()> {
-        let packets = format!("iifname eth0 numgen random mod 100 < {percent}");
-        self.hosts.iter().try_for_each(|host| host.drop_incoming(&packets))
+        self.drop_at_switch(&[format!("ether type ip numgen random mod 100 < {percent}")])
     }
 
     /// Ends every cut and all loss.
     pub fn heal(&self) -> Result<()> {
-        self.hosts.iter().try_for_each(|host| host.nft("flush ruleset"))
+        self.nft("flush ruleset\n")
+    }
+
+    /// All the rules take effect at the same instant.
+    fn drop_at_switch(&self, packets: &[String]) -> Result<()> {
+        let mut rules = "add table bridge faults\n".to_owned();
+        rules += "add chain bridge faults all { type filter hook forward priority 0; }\n";
+        rules.extend(
+            packets.iter().map(|which| format!("add rule bridge faults all {which} drop\n")),
+        );
+        self.nft(&rules)
+    }
+
+    fn nft(&self, rules: &str) -> Result<()> {
+        run(command("ip", &["netns", "exec", &self.switch.0, "nft", "-f", "-"]), rules).map(drop)
     }
 }
 
@@ -110,18 +122,6 @@ impl Host {
     pub fn bytes_sent(&self) -> Result<u64> {
         let count = run(self.command(&["cat", "/sys/class/net/eth0/statistics/tx_bytes"]), "")?;
         Ok(count.trim().parse()?)
-    }
-
-    fn drop_incoming(&self, packets: &str) -> Result<()> {
-        self.nft(&format!(
-            "add table ip faults\n\
-             add chain ip faults input {{ type filter hook input priority 0; }}\n\
-             add rule ip faults input {packets} drop"
-        ))
-    }
-
-    fn nft(&self, rules: &str) -> Result<()> {
-        run(self.command(&["nft", "-f", "-"]), &format!("{rules}\n")).map(drop)
     }
 }
 

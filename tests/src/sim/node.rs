@@ -161,6 +161,9 @@ impl Node {
                 Output::Event(event, published) => {
                     self.received.extend((self.started <= published).then_some(event));
                 }
+                Output::Flooded(peer) => {
+                    self.membership.handle_conduct(peer, Conduct::DuplicateFlood, now)
+                }
                 Output::Accepted { from, .. } => {
                     self.membership.handle_conduct(from, Conduct::Valid, now)
                 }

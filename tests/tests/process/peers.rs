@@ -27,7 +27,7 @@ fn the_running_node_fills_in_every_figure() {
     b.up(&["--network", "local", "--name", "b", "--location", "48.86,2.35", "--join", &ticket])
         .unwrap();
 
-    let is_full = |peers: &Value| peers[0]["score"].as_i64() > Some(0) && peers[0]["hops"] == 1;
+    let is_full = |peers: &Value| peers[0]["score"].as_i64() > Some(100) && peers[0]["hops"] == 1;
     let peers = a.wait_for(&["peers"], is_full).unwrap();
     let [peer] = &peers.as_array().unwrap()[..] else { panic!("{peers}") };
     assert_eq!(
@@ -37,18 +37,18 @@ fn the_running_node_fills_in_every_figure() {
     assert!(peer["ping_ms"].as_f64() > Some(0.0) && peer["reliability"] != 50, "{peer}");
     assert_eq!(peer["geo_km"].as_f64().unwrap().round(), 877.0);
 
-    b.down().unwrap();
-    a.wait_for(&["peers"], |peers| peers[0]["connected"] == false).unwrap();
-    a.wait_for(&["peers", "--best", "1"], |best| *best == json!([])).unwrap();
-    let score = a.json(&["peers"]).unwrap()[0]["score"].clone();
     a.down().unwrap();
+    b.down().unwrap();
     a.up(&[]).unwrap();
     let after = &a.json(&["peers"]).unwrap()[0];
-    assert!(after["ping_ms"].is_f64() && after["geo_km"] == peer["geo_km"], "{after}");
-    assert!(
-        after["score"].as_i64() > Some(0) || score.as_i64() <= Some(100),
-        "{score}, then {after}"
-    );
+    assert!(after["ping_ms"].is_f64() && after["score"].is_i64(), "{after}");
+    assert_eq!([&after["geo_km"], &after["connected"]], [&peer["geo_km"], &json!(false)]);
+    assert_eq!(a.json(&["peers", "--best", "1"]).unwrap(), json!([]));
+
+    b.up(&[]).unwrap();
+    a.wait_for(&["peers", "--best", "1"], |best| best[0]["connected"] == true).unwrap();
+    b.down().unwrap();
+    a.wait_for(&["peers"], |peers| peers[0]["connected"] == false).unwrap();
 }
 
 #[test]

@@ -25,8 +25,9 @@ pub(super) struct BestQuery {
 pub(super) async fn list(server: App, Query(query): Query<BestQuery>) -> Json<Vec<api::Peer>> {
     let membership = server.node.membership();
     let can_work = |record: &Record| {
-        membership.admission().admits(record.id)
-            && membership.member(record.id).is_none_or(|member| member.state.is_living())
+        let is_untried = record.added_by_operator && record.last_seen.is_none();
+        let is_there = membership.member(record.id).map_or(is_untried, |m| m.state.is_living());
+        is_there && membership.admission().admits(record.id)
     };
     let records = match query.best {
         Some(count) => membership.registry().best_where(count, can_work),
@@ -38,7 +39,9 @@ pub(super) async fn list(server: App, Query(query): Query<BestQuery>) -> Json<Ve
 pub(super) async fn add(server: App, Json(body): Json<api::AddPeer>) -> Answer<api::Decision> {
     let membership = server.node.membership();
     let addr = PeerAddr::new(resolve(membership, &body.peer)?, body.addrs);
-    let added = membership.registry().add(addr.clone());
+    // An address that is known to work is worth more than one that was typed.
+    let working = membership.registry().get(addr.id()).filter(|record| record.connected);
+    let added = membership.registry().add(working.map_or(addr.clone(), |record| record.addr));
     added.map_err(|error| Refusal::new(StatusCode::CONFLICT, error))?;
     let decision = decide(membership, addr.id(), || membership.registry().flush())?;
     membership.join([addr]);
@@ -48,7 +51,7 @@ pub(super) async fn add(server: App, Json(body): Json<api::AddPeer>) -> Answer<a
 pub(super) async fn remove(server: App, Json(body): Json<api::Named>) -> Answer<api::Decision> {
     let membership = server.node.membership();
     let id = resolve(membership, &body.peer)?;
-    membership.registry().remove(id);
+    membership.forget(id);
     decide(membership, id, || membership.registry().flush())
 }
 

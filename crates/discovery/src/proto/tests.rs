@@ -50,7 +50,9 @@ fn a_newcomer_is_answered_soon_and_a_crowd_stretches_the_interval() {
     }
     let answered = announce(&mut node, 0).1;
     assert!(answered < now + SECOND);
-    assert_eq!(announce(&mut node, 0).1, answered + 20 * SECOND);
+    let out_of_step = announce(&mut node, 0).1;
+    assert!((20 * SECOND..50 * SECOND).contains(&(out_of_step - answered)));
+    assert_eq!(announce(&mut node, 0).1, out_of_step + 50 * SECOND);
 }
 
 #[test]

@@ -10,6 +10,9 @@ pub struct OverlayConfig {
     /// a connection and a copy of each advertisement. Under 3 counts as 3, since such an overlay
     /// falls apart. Default: 5.
     pub active_view: usize,
+    /// How many more it keeps that can reach nobody else, as the spokes of an allowlist or behind a
+    /// firewall. Past that, they take turns. Default: 64.
+    pub max_dependents: usize,
     /// How many peers are kept in reserve to replace lost neighbours. More survives larger mass
     /// failures. Default: 30.
     pub passive_view: usize,
@@ -45,6 +48,7 @@ impl Default for OverlayConfig {
     fn default() -> Self {
         Self {
             active_view: 5,
+            max_dependents: 64,
             passive_view: 30,
             active_walk: 6,
             passive_walk: 3,

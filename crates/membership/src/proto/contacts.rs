@@ -7,7 +7,7 @@ use std::{
 
 use rand::{Rng, RngExt, seq::IteratorRandom};
 
-use crate::{OverlayConfig, transport::PeerAddr};
+use crate::{OverlayConfig, identity::PeerId, transport::PeerAddr};
 
 /// Past this, the oldest contact that was ever reached is dropped.
 const MAX_CONTACTS: usize = 64;
@@ -37,6 +37,10 @@ impl Contacts {
         }
         let unreached = unreached || known.is_some_and(|contact| contact.unreached);
         self.peers.push_back(Contact { addr, unreached });
+    }
+
+    pub(super) fn remove(&mut self, peer: PeerId) {
+        self.peers.retain(|contact| contact.addr.id() != peer);
     }
 
     pub(super) fn mark_reached(&mut self, addr: &PeerAddr) {

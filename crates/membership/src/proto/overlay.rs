@@ -3,9 +3,14 @@
 //! One rule is added to the paper's, to keep views symmetric when messages cross: a peer enters the
 //! active view only by asking, or by accepting what we asked. Any other `Accept` is answered with
 //! `Disconnect`.
+//!
+//! The paper also assumes that anyone can reach anyone. Where more nodes than fit in a view can reach
+//! only this one, they would evict each other for ever. So one that keeps coming back is kept on top.
 
+mod request;
 mod shuffle;
 mod swap;
+mod walk;
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -28,10 +33,8 @@ const MIN_ACTIVE_VIEW: usize = 3;
 const REFERRALS: usize = 3;
 /// The most peers taken from one message.
 const MAX_HEARSAY: usize = 16;
-/// The most requests under way, which bounds what join walks can make a node dial.
-const MAX_REQUESTS: usize = 64;
-/// A request takes a dial and an answer.
-const REQUEST_TRIPS: u32 = 4;
+/// How many peers' evictions are counted.
+const MAX_EVICTED: usize = 256;
 
 /// How hard a node asks to be taken as a neighbour.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -64,6 +67,11 @@ pub(super) struct Overlay {
     requests: BTreeMap<PeerId, Request>,
     /// How many more full peers may be asked in this round.
     attempts: usize,
+    /// Until when no peer that declined is pressed again.
+    pressing_pause: Option<Instant>,
+    evictions: BTreeMap<PeerId, u8>,
+    /// The neighbours that have no other way in, and take no place in the view.
+    dependents: BTreeSet<PeerId>,
     contacts: Contacts,
     next_shuffle: Instant,
     /// How many intervals to wait after the next shuffle.
@@ -84,6 +92,9 @@ impl Overlay {
             passive: PassiveView::new(config.passive_view),
             requests: BTreeMap::new(),
             attempts: config.refill_attempts,
+            pressing_pause: None,
+            evictions: BTreeMap::new(),
+            dependents: BTreeSet::new(),
             contacts: Contacts::default(),
             next_shuffle: now + config.shuffle_interval.mul_f64(io.rng.random_range(0.1..=1.0)),
             next_swap: now + io.scores.config.swap_interval.mul_f64(io.rng.random_range(0.5..=1.0)),
@@ -148,17 +159,18 @@ impl Overlay {
         self.passive.remove(peer);
     }
 
+    /// Stops trying to reach a peer.
+    pub(super) fn give_up(&mut self, peer: PeerId) {
+        self.passive.remove(peer);
+        self.requests.remove(&peer);
+        self.contacts.remove(peer);
+    }
+
     /// The connection to `peer` is gone. Returns whether we were relying on it.
     pub(super) fn lose(&mut self, peer: PeerId, now: Instant, io: &mut Io) -> bool {
         let asked = self.requests.remove(&peer).map(|request| request.addr);
         let lost = self.remove_neighbor(peer, DownReason::Lost, io).or(asked);
         lost.map(|addr| self.on_failure(addr, Outcome::Failure, now, io)).is_some()
-    }
-
-    fn on_failure(&mut self, peer: PeerAddr, outcome: Outcome, now: Instant, io: &mut Io) {
-        io.scores.record_connection(peer.id(), false, now);
-        io.outputs.push_back(Output::Outcome(peer.id(), outcome));
-        self.contacts.add(peer, false);
     }
 
     pub(super) fn handle(&mut self, from: PeerId, message: Message, now: Instant, io: &mut Io) {
@@ -196,7 +208,9 @@ impl Overlay {
         let overdue: Vec<_> = self.requests.extract_if(.., |_, r| r.deadline <= now).collect();
         overdue.into_iter().for_each(|(_, r)| self.on_failure(r.addr, Outcome::Timeout, now, io));
         self.requests.values_mut().for_each(|r| _ = r.expected.take_if(|until| *until <= now));
+        self.pressing_pause.take_if(|until| *until <= now);
         if self.next_swap <= now {
+            self.evictions.clear();
             self.swap(now, io);
         }
         if self.next_shuffle <= now {
@@ -209,118 +223,8 @@ impl Overlay {
         let deadlines = self.requests.values().map(|r| r.expected.unwrap_or(r.deadline));
         deadlines
             .chain(self.contacts.poll_timeout())
+            .chain(self.pressing_pause)
             .fold(self.next_shuffle.min(self.next_swap), Instant::min)
-    }
-
-    /// Asks passive peers to fill the active view, and falls back on the contacts.
-    pub(super) fn refill(&mut self, now: Instant, io: &mut Io) {
-        // The paper insists only when it has no neighbour at all. That lets two nodes that
-        // have only each other stay apart from an overlay whose views are all full.
-        let enough = (self.config.active_view / 2).min(self.target());
-        loop {
-            let expected =
-                self.active.len() + self.requests.values().filter(|r| r.expected.is_some()).count();
-            let insist = expected < enough;
-            if expected >= self.target()
-                || self.requests.len() >= MAX_REQUESTS
-                || !insist && self.attempts == 0
-            {
-                break;
-            }
-            let Some(peer) = self.passive.promote(&self.active, insist, io) else {
-                break;
-            };
-            let id = peer.id();
-            self.request(peer, if insist { Plea::High } else { Plea::Low }, now, io);
-            self.requests.entry(id).and_modify(|request| request.is_spare = true);
-        }
-        let alone = self.active.is_empty();
-        for contact in self.contacts.take_due(alone, &self.config, now, &mut io.rng) {
-            self.request(contact, Plea::Join, now, io);
-        }
-    }
-
-    /// Asks `peer` to be our neighbour.
-    pub(super) fn request(&mut self, peer: PeerAddr, plea: Plea, now: Instant, io: &mut Io) {
-        if !self.is_stranger(peer.id())
-            || self.requests.len() >= MAX_REQUESTS
-            || !io.policy.admits(peer.id())
-        {
-            return;
-        }
-        let addr = self.me.clone();
-        if plea == Plea::Join && self.active.is_empty() && self.requests.is_empty() {
-            io.send(&peer, Message::Join { addr });
-        } else {
-            io.send(&peer, Message::Neighbor { addr, high_priority: plea != Plea::Low });
-        }
-        self.passive.remove(peer.id());
-        let patience = self.config.request_patience.max(io.usual_trip * REQUEST_TRIPS);
-        let deadline = now + self.config.request_timeout.max(patience);
-        self.requests.insert(
-            peer.id(),
-            Request { addr: peer, expected: Some(now + patience), deadline, is_spare: false },
-        );
-    }
-
-    fn on_join(&mut self, newcomer: PeerAddr, io: &mut Io) {
-        self.on_neighbor(newcomer.clone(), true, io);
-        for peer in self.active.values().filter(|peer| peer.id() != newcomer.id()) {
-            let ttl = self.config.active_walk;
-            io.send(peer, Message::ForwardJoin { newcomer: newcomer.clone(), ttl });
-        }
-    }
-
-    fn on_forward_join(
-        &mut self,
-        from: PeerId,
-        newcomer: PeerAddr,
-        ttl: u8,
-        now: Instant,
-        io: &mut Io,
-    ) {
-        let Some((next, ttl_left)) = self.next_hop(ttl, [from, newcomer.id()], io) else {
-            return self.request(newcomer, Plea::High, now, io);
-        };
-        if ttl == self.config.passive_walk {
-            self.add_passive([newcomer.clone()], io);
-        }
-        io.send(&next, Message::ForwardJoin { newcomer, ttl: ttl_left });
-    }
-
-    fn on_neighbor(&mut self, peer: PeerAddr, high_priority: bool, io: &mut Io) {
-        let is_welcome = self.active.len() < self.target()
-            && !io.scores.is_poor(peer.id(), io.scores.bar(self.active.keys().copied()));
-        if high_priority || is_welcome || !self.is_stranger(peer.id()) {
-            io.send(&peer, Message::Accept { addr: self.me.clone() });
-            self.add_neighbor(peer, io);
-        } else {
-            let referrals = self.referrals(io);
-            io.send(&peer, Message::Reject { referrals });
-            self.add_passive([peer], io);
-        }
-    }
-
-    fn on_accept(&mut self, peer: PeerAddr, io: &mut Io) {
-        // Its place was given to another while it took its time.
-        let is_too_late = self.active.len() >= self.config.active_view
-            && self.requests.get(&peer.id()).is_some_and(|r| r.expected.is_none() && r.is_spare);
-        if self.is_stranger(peer.id()) || is_too_late {
-            self.requests.remove(&peer.id());
-            io.send(&peer, Message::Disconnect { leaving: false, referrals: Vec::new() });
-        } else {
-            self.add_neighbor(peer, io);
-        }
-    }
-
-    fn on_reject(&mut self, from: PeerId, referrals: Vec<PeerAddr>, io: &mut Io) {
-        let asked = self.requests.remove(&from).map(|request| request.addr);
-        // It is a neighbour here if we took its answer to an older request for this one's.
-        if let Some(peer) = self.remove_neighbor(from, DownReason::Dropped, io).or(asked) {
-            self.attempts = self.attempts.saturating_sub(1);
-            self.add_passive(referrals, io);
-            self.set_aside(peer, io);
-        }
     }
 
     fn on_disconnect(
@@ -344,13 +248,6 @@ impl Overlay {
         }
     }
 
-    /// Where a random walk goes on to and with what time to live, or `None` if it ends here.
-    fn next_hop(&self, ttl: u8, avoid: [PeerId; 2], io: &mut Io) -> Option<(PeerAddr, u8)> {
-        let ttl = ttl.min(self.config.active_walk).checked_sub(1)?;
-        let onward = self.active.values().filter(|peer| !avoid.contains(&peer.id()));
-        Some((onward.choose(&mut io.rng)?.clone(), ttl))
-    }
-
     fn add_neighbor(&mut self, peer: PeerAddr, io: &mut Io) {
         let id = peer.id();
         self.requests.remove(&id);
@@ -359,9 +256,15 @@ impl Overlay {
         if self.active.insert(id, peer.clone()).is_some() {
             return;
         }
-        if self.active.len() > self.config.active_view
-            && let Some(&victim) = self.active.keys().filter(|p| **p != id).choose(&mut io.rng)
+        let others =
+            self.active.keys().filter(|peer| **peer != id && !self.dependents.contains(peer));
+        if self.active.len() > self.config.active_view + self.dependents.len()
+            && let Some(&victim) = others.choose(&mut io.rng)
         {
+            if self.evictions.len() < MAX_EVICTED {
+                let count = self.evictions.entry(victim).or_default();
+                *count = count.saturating_add(1);
+            }
             self.disconnect(victim, DownReason::Replaced, io);
         }
         io.emit(Event::NeighborUp(peer));
@@ -379,6 +282,7 @@ impl Overlay {
         let addr = self.active.remove(&peer)?;
         io.emit(Event::NeighborDown(peer, why));
         self.dismissed.remove(&peer);
+        self.dependents.remove(&peer);
         // What made it safe to settle may be what has just gone.
         if let Some((target, _)) = &mut self.settling {
             *target = (*target).max(self.config.active_view / 2);

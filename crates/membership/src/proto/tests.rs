@@ -9,7 +9,7 @@ use super::{
     *,
 };
 use crate::{
-    MemberState,
+    AdmissionMode, MemberState,
     identity::{ClusterSecret, Signed, cbor},
 };
 
@@ -256,6 +256,33 @@ fn a_revoked_member_is_dropped_and_unlisted_but_not_accused() {
     assert_eq!(net.state(0, 2), Some(MemberState::Alive));
 }
 
+#[test]
+fn more_spokes_than_fit_in_the_hubs_view_all_stay_its_neighbours() {
+    let mut net = Net::formed(1, Config::default());
+    for spoke in 1..=12 {
+        net.start(local(spoke), 0);
+        let policy =
+            Policy { mode: AdmissionMode::Allowlist, allowed: [id(0)].into(), ..Policy::default() };
+        net.input(id(spoke), |node, now| node.handle_policy(policy.into(), now));
+    }
+    net.run(20);
+    for _ in 0..60 {
+        net.run(1);
+        assert_eq!(net.nodes[&id(0)].neighbors().count(), 12);
+    }
+}
+
+#[test]
+fn a_contact_that_was_forgotten_is_not_tried_again() {
+    let mut net = Net::new(Config::default());
+    net.start(local(1), 0);
+    net.run(1);
+    net.input(id(1), |node, _| node.handle_forget(id(0)));
+    net.start(local(0), 0);
+    net.run(60);
+    assert_eq!(net.state(0, 1), None);
+}
+
 proptest! {
     #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), ..Default::default() })]
 
@@ -265,7 +292,7 @@ proptest! {
         order in vec(any::<Index>(), 400),
     ) {
         let mut config = Config { roster: None, ..Config::default() };
-        config.overlay.active_view = 3;
+        (config.overlay.active_view, config.overlay.max_dependents) = (3, 0);
         let mut net = Net::new(config);
         (0..).zip(contacts).for_each(|(n, contact)| net.start(local(n), contact));
         let mut order = order.iter().cycle().take(20_000);

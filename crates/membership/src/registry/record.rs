@@ -1,6 +1,6 @@
 //! What the registry knows of one peer.
 
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize};
 
 use super::unix_time;
 use crate::{
@@ -40,6 +40,7 @@ pub struct Record {
     /// The great circle to it, in kilometres.
     pub geo_km: Option<f64>,
     /// From 0 to 100, by how requests to it ended.
+    #[serde(deserialize_with = "clamped")]
     pub reliability: u8,
     /// Whether there is a connection to it. This is not saved, and cannot be set.
     #[serde(skip)]
@@ -124,4 +125,8 @@ impl Record {
         let is_sound = self.figures().iter().flatten().all(|n| (0.0..=MAX_FIGURE).contains(n));
         is_sound.then_some(()).ok_or(RegistryError::InvalidFigure)
     }
+}
+
+fn clamped<'de, D: Deserializer<'de>>(deserializer: D) -> Result<u8, D::Error> {
+    Ok(f64::deserialize(deserializer)?.clamp(0.0, 100.0) as u8)
 }

@@ -3,13 +3,22 @@
 //! The queues hold ids and are read only while the neighbour keeps up, so a frozen one costs no
 //! payload memory.
 
-use std::{collections::VecDeque, iter, time::Instant};
+use std::{
+    collections::VecDeque,
+    iter,
+    time::{Duration, Instant},
+};
 
 use super::{
     cache::Cache,
     wire::{BatchId, Body, MAX_IDS},
 };
 use crate::{Config, transport::PeerAddr};
+
+/// How long after a prune duplicates may still be on their way.
+const PRUNE_GRACE: Duration = Duration::from_secs(2);
+/// How many duplicates after that are a flood.
+const FLOOD: u32 = 16;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum Flow {
@@ -25,6 +34,8 @@ pub(super) struct Link {
     pub(super) addr: PeerAddr,
     pub(super) eager: bool,
     pub(super) flow: Flow,
+    /// When it was told to stop, and how many duplicates it has sent too long after that.
+    pruned: Option<(Instant, u32)>,
     to_push: VecDeque<BatchId>,
     to_advertise: VecDeque<BatchId>,
     /// When the advertisements go out. With none, they are due.
@@ -38,10 +49,23 @@ impl Link {
             addr,
             eager: true,
             flow: Flow::Open,
+            pruned: None,
             to_push: VecDeque::new(),
             to_advertise: cache.iter().map(|entry| entry.id()).collect(),
             advertise_at: None,
         }
+    }
+
+    pub(super) fn set_eager(&mut self, eager: bool) {
+        self.eager = eager;
+        self.pruned.take_if(|_| eager);
+    }
+
+    /// Notes a duplicate, which is answered with a prune. Returns whether it completes a flood.
+    pub(super) fn is_flooding(&mut self, now: Instant) -> bool {
+        let (since, count) = self.pruned.get_or_insert((now, 0));
+        *count += u32::from(*since + PRUNE_GRACE <= now);
+        self.pruned.take_if(|(_, count)| *count >= FLOOD).is_some()
     }
 
     /// Passes on a new batch, whole or as an advertisement.

@@ -24,6 +24,7 @@ struct Drained {
     sent: Vec<(PeerId, Message)>,
     events: Vec<String>,
     refused: Vec<(PeerId, Refusal)>,
+    floods: usize,
 }
 
 fn drain(protocol: &mut Protocol, now: Instant) -> Drained {
@@ -36,6 +37,7 @@ fn drain(protocol: &mut Protocol, now: Instant) -> Drained {
                 drained.events.push(String::from_utf8(message.payload.into()).unwrap());
             }
             Output::Refuse(peer, reason) => drained.refused.push((peer, reason)),
+            Output::Flooded(_) => drained.floods += 1,
             Output::Accepted { .. } => {}
         }
     }
@@ -82,6 +84,17 @@ fn a_duplicate_prunes_its_link_and_a_missed_advert_grafts_it_back() {
 }
 
 #[test]
+fn duplicates_are_a_flood_only_well_after_the_prune() {
+    let now = Instant::now();
+    let message = gossip(&mut start(0, 1, &[1], Config::default(), now), "hi", now);
+    let mut reader = start(1, 1, &[0], Config::default(), now);
+    for (now, floods) in [(now, 0), (now + Duration::from_secs(2), 1)] {
+        (0..100).for_each(|_| reader.handle_message(id(0), message.clone(), now));
+        assert_eq!(drain(&mut reader, now).floods, floods);
+    }
+}
+
+#[test]
 fn a_much_shorter_path_replaces_the_eager_link() {
     let now = Instant::now();
     let mut author = start(0, 1, &[1], Config::default(), now);
@@ -104,7 +117,7 @@ fn a_forged_author_is_refused_and_does_not_shadow_the_real_message() {
     let at = bytes.windows(5).position(|window| window == b"pay 1").unwrap();
     bytes[at + 4] = b'9';
     reader.handle_message(id(2), cbor::decode(&bytes).unwrap(), now);
-    let Drained { sent, events, refused } = drain(&mut reader, now);
+    let Drained { sent, events, refused, .. } = drain(&mut reader, now);
     assert!(sent.is_empty() && events.is_empty());
     assert_eq!(refused, [(id(2), Refusal::Forged)]);
 

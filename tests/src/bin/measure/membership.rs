@@ -1,6 +1,9 @@
 //! Failure detection beside Serf. Timed runs take turns, and runs that count go side by side.
 
-use std::{thread::sleep, time::Duration};
+use std::{
+    thread::sleep,
+    time::{Duration, Instant},
+};
 
 use anyhow::Result;
 use dunlin_tests::sim::scenario::SECOND;
@@ -126,8 +129,10 @@ fn partition(dunlin: &str) -> Result<()> {
                 cluster.lab.cut(0..25, 25..50)?;
                 let split = cluster.time_until(|living| living == 25)?;
                 sleep((120 * SECOND).saturating_sub(split));
+                let healed = Instant::now();
                 cluster.lab.heal()?;
-                anyhow::Ok([split, cluster.time_until(|living| living == 50)?])
+                cluster.time_until(|living| living == 50)?;
+                anyhow::Ok([split, healed.elapsed()])
             })
         });
         runs.map(|run| run.join().expect("the run does not panic"))
