@@ -94,9 +94,9 @@ impl Lab {
     /// All the rules take effect at the same instant.
     fn drop_at_switch(&self, packets: &[String]) -> Result<()> {
         let mut rules = "add table bridge faults\n".to_owned();
-        rules += "add chain bridge faults all { type filter hook forward priority 0; }\n";
+        rules += "add chain bridge faults wire { type filter hook forward priority 0; }\n";
         rules.extend(
-            packets.iter().map(|which| format!("add rule bridge faults all {which} drop\n")),
+            packets.iter().map(|which| format!("add rule bridge faults wire {which} counter drop\n")),
         );
         self.nft(&rules)
     }
