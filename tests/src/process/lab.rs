@@ -96,7 +96,9 @@ impl Lab {
         let mut rules = "add table bridge faults\n".to_owned();
         rules += "add chain bridge faults wire { type filter hook forward priority 0; }\n";
         rules.extend(
-            packets.iter().map(|which| format!("add rule bridge faults wire {which} counter drop\n")),
+            packets
+                .iter()
+                .map(|which| format!("add rule bridge faults wire {which} counter drop\n")),
         );
         self.nft(&rules)
     }

@@ -66,6 +66,21 @@ fn ten_thousand_equal_peers_work_and_a_burst_builds_no_tree() {
 }
 
 #[test]
+fn different_figures_at_one_distance_go_by_id() {
+    let registry = with_peers(
+        5,
+        RegistryConfig { weights: [1.0, 1.0, 0.0, 0.0], ..RegistryConfig::default() },
+    );
+    for (n, (ping, hops)) in
+        [(25.0, 0), (24.0, 7), (20.0, 15), (15.0, 20), (0.0, 25)].into_iter().enumerate()
+    {
+        registry.set_ping(id(n), ping).unwrap();
+        registry.set_hops(id(n), hops).unwrap();
+    }
+    assert_eq!(ids(registry.best(1)), [id(0)]);
+}
+
+#[test]
 fn a_full_registry_drops_the_stalest_and_never_the_operators() {
     let registry = with_peers(0, RegistryConfig { max_peers: 3, ..RegistryConfig::default() });
     registry.add(id(0).into()).unwrap();
