@@ -1,7 +1,12 @@
 //! The command line. The doc comments here are its help text.
 
-use std::{ffi::OsString, net::SocketAddr, path::PathBuf};
+use std::{
+    ffi::OsString,
+    net::{SocketAddr, ToSocketAddrs},
+    path::PathBuf,
+};
 
+use anyhow::Context;
 use clap::{Parser, Subcommand};
 use dunlin::{
     identity::{PeerName, Role},
@@ -202,6 +207,11 @@ pub(crate) fn peer(text: &str) -> Result<(String, String), &'static str> {
     let (id, host) = text.trim().split_once('@').ok_or(FORM)?;
     host.rsplit_once(':').and_then(|(_, port)| port.parse::<u16>().ok()).ok_or(FORM)?;
     Ok((id.to_owned(), host.to_owned()))
+}
+
+/// Looks up the `HOST:PORT` of a [`peer`].
+pub(crate) fn sockets(host: &str) -> anyhow::Result<Vec<SocketAddr>> {
+    Ok(host.to_socket_addrs().with_context(|| format!("cannot find {host}"))?.collect())
 }
 
 pub(crate) fn control(text: &str) -> Result<SocketAddr, &'static str> {

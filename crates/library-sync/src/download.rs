@@ -61,10 +61,10 @@ impl<'a> Download<'a> {
     /// The manifest that has the offer's hash. It is not yet checked for what it would write.
     pub(crate) async fn manifest(&mut self) -> Result<Arc<Manifest>, Halt> {
         let (id, hash) = (self.offer.id.clone(), self.offer.manifest_hash);
-        let request = Request::Manifest { id, hash };
         loop {
             for (peer, addr) in self.sources() {
-                let failure = match ask(self.state, self.offer, &request, &addr).await {
+                let request = Request::Manifest { id: id.clone(), hash };
+                let failure = match ask(self.state, self.offer, request, addr).await {
                     Ok(body) => match blocking(move || Ok(decode_manifest(&body))).await? {
                         Some(manifest) if manifest.hash() == hash => return Ok(manifest.into()),
                         _ => "it sent a wrong manifest".into(),
@@ -141,7 +141,7 @@ impl<'a> Download<'a> {
     ) -> impl Future<Output = Result<Answer>> + use<> {
         let (id, hash) = (self.offer.id.clone(), self.offer.manifest_hash);
         let request = Request::Chunks { id, hash, chunks: chunks.clone() };
-        let answer = ask(self.state, self.offer, &request, &peer);
+        let answer = ask(self.state, self.offer, request, peer.clone());
         let (item, stage) = (item.clone(), stage.clone());
         async move {
             let bytes = answer.await;
@@ -191,12 +191,11 @@ impl Drop for Download<'_> {
 fn ask(
     state: &State,
     offer: &Offer,
-    request: &Request,
-    peer: &PeerAddr,
+    request: Request,
+    peer: PeerAddr,
 ) -> impl Future<Output = Result<Bytes, String>> + use<> {
     let (membership, patience) = (state.membership().clone(), state.config.request_timeout);
-    let (mut lists, id, request, peer) =
-        (state.lists.subscribe(), offer.id.clone(), request.clone(), peer.clone());
+    let (mut lists, id) = (state.lists.subscribe(), offer.id.clone());
     async move {
         let is_gone = |lists: &Lists| lists.holders(&id).all(|(addr, _)| addr.id() != peer.id());
         let answer = tokio::select! {

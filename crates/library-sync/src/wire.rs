@@ -61,7 +61,7 @@ impl Snapshot {
     }
 }
 
-#[derive(Debug, Clone, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize)]
 pub(crate) enum Request {
     /// For the [`Snapshot`], unless its digest is `known`.
     Snapshot { known: Option<Digest> },

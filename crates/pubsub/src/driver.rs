@@ -1,7 +1,6 @@
 //! Runs the [`Protocol`] on tokio, between a membership and the subscribers.
 
 use std::{
-    collections::HashSet,
     sync::{Arc, atomic::Ordering},
     time::{Duration, Instant},
 };
@@ -15,7 +14,6 @@ use tokio::{
 use crate::{
     Topic,
     handle::{QUEUE_LEN, Shared},
-    identity::PeerId,
     membership::{self, Conduct, Events, Membership},
     proto::{Author, Message, Output, Protocol},
     transport::{Channel, ChannelEvent, Refusal, Service, ServiceTaken},
@@ -45,7 +43,7 @@ pub(crate) struct Driver {
     protocol: Protocol,
     membership: Membership,
     events: Events,
-    neighbors: HashSet<PeerId>,
+
     channel: Channel<Message>,
     publications: mpsc::Receiver<Publication>,
     shared: Arc<Shared>,
@@ -68,7 +66,7 @@ impl Driver {
             protocol: Protocol::new(author, shared.config.clone(), Instant::now()),
             channel: transport.channel(service)?,
             events: membership.events(),
-            neighbors: HashSet::new(),
+
             membership,
             publications,
             _guard: StopGuard(shared.clone()),
@@ -142,14 +140,8 @@ impl Driver {
 
     fn on_membership(&mut self, event: membership::Event) {
         match event {
-            membership::Event::NeighborUp(peer) => {
-                self.neighbors.insert(peer.id());
-                self.protocol.handle_neighbor_up(peer);
-            }
-            membership::Event::NeighborDown(peer, _) => {
-                self.neighbors.remove(&peer);
-                self.protocol.handle_neighbor_down(peer);
-            }
+            membership::Event::NeighborUp(peer) => self.protocol.handle_neighbor_up(peer),
+            membership::Event::NeighborDown(peer, _) => self.protocol.handle_neighbor_down(peer),
             membership::Event::Lagged => self.reset_neighbors(),
             _ => {}
         }
@@ -158,9 +150,9 @@ impl Driver {
     /// Any link may have been lost and made again unseen, so each starts afresh.
     fn reset_neighbors(&mut self) {
         self.events = self.membership.events();
-        self.neighbors.drain().for_each(|peer| self.protocol.handle_neighbor_down(peer));
+        self.protocol.handle_all_neighbors_down();
         for peer in self.membership.neighbors() {
-            self.on_membership(membership::Event::NeighborUp(peer));
+            self.protocol.handle_neighbor_up(peer);
         }
     }
 

@@ -122,6 +122,10 @@ impl Protocol {
         self.links.remove(&peer);
     }
 
+    pub(crate) fn handle_all_neighbors_down(&mut self) {
+        self.links.clear();
+    }
+
     /// No more can be sent to `peer` for now.
     pub fn handle_congested(&mut self, peer: PeerId, now: Instant) {
         if let Some(link) = self.links.get_mut(&peer).filter(|link| link.flow == Flow::Open) {

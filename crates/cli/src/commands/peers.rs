@@ -1,13 +1,11 @@
 //! `peers`, `allow`, `revoke`, `allowed` and `auth`.
 
-use std::net::ToSocketAddrs;
-
-use anyhow::{Context, Result};
+use anyhow::Result;
 use dunlin::membership::AdmissionMode;
 
 use crate::{
     api::{AddPeer, Auth, Decision, Named, Peer, SetAuth},
-    args::{Peers, PeersCommand},
+    args::{self, Peers, PeersCommand},
     client::Client,
     output,
 };
@@ -19,9 +17,8 @@ pub(super) fn peers(client: &Client, args: Peers, json: bool) -> Result<()> {
             decide(client, "peers/remove", "removed", peer, json)
         }
         Some(PeersCommand::Add { peer: (peer, host) }) => {
-            let addrs = host.to_socket_addrs().with_context(|| format!("cannot find {host}"))?;
-            let added: Decision =
-                client.post("peers/add", &AddPeer { peer, addrs: addrs.collect() })?;
+            let addrs = args::sockets(&host)?;
+            let added: Decision = client.post("peers/add", &AddPeer { peer, addrs })?;
             if !added.admitted {
                 output::note("warning: its key is revoked, and stays out until `dunlin allow`");
             }

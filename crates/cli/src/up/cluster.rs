@@ -1,6 +1,6 @@
 //! Which cluster to enter, and through whom.
 
-use std::{fs, net::ToSocketAddrs, path::PathBuf};
+use std::{fs, path::PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use dunlin::{
@@ -65,8 +65,8 @@ impl Entrance {
             let id = id
                 .parse()
                 .map_err(|_| usage("a peer needs its whole id of 64 hex digits".into()))?;
-            let sockets = host.to_socket_addrs().with_context(|| format!("cannot find {host}"))?;
-            cluster.by_hand.push(PeerAddr::new(id, sockets));
+
+            cluster.by_hand.push(PeerAddr::new(id, args::sockets(&host)?));
         }
         Ok(cluster)
     }

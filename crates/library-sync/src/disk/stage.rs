@@ -56,9 +56,8 @@ impl Stage {
 
         let item = library.create_child(id.as_str())?;
         let plan = Plan { manifest_hash: manifest.hash() };
-        let staged = item.child_if_any(DOWNLOAD)?.and_then(|download| download.load(PLAN).ok()?);
-        let resuming = staged.as_ref() == Some(&plan);
         let download = item.create_child(DOWNLOAD)?;
+        let resuming = download.load(PLAN).ok().flatten().as_ref() == Some(&plan);
         download.remove(DONOR)?;
         if !resuming {
             download.rename(TREE, &download, DONOR)?;
