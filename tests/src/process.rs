@@ -55,10 +55,19 @@ impl Machine {
 
     /// Nodes on loopback that all know each other. The first invites the others.
     pub fn cluster(dunlin: impl AsRef<OsStr>, names: &[&str]) -> Result<Vec<Self>> {
+        Self::cluster_with(dunlin, names, &[])
+    }
+
+    /// The same, with more flags for `up`.
+    pub fn cluster_with(
+        dunlin: impl AsRef<OsStr>,
+        names: &[&str],
+        flags: &[&str],
+    ) -> Result<Vec<Self>> {
         let mut machines = Vec::<Self>::new();
         for name in names {
             let ticket = machines.first().map(|founder| founder.run(&["invite"])).transpose()?;
-            let mut args = vec!["--network", "local", "--name", name];
+            let mut args = [&["--network", "local", "--name", name], flags].concat();
             args.extend(ticket.iter().flat_map(|ticket| ["--join", ticket.trim()]));
             let mut machine = Self::new(&dunlin)?;
             machine.up(&args)?;

@@ -3,6 +3,8 @@
 //! Each node is the product's own membership and broadcast state machines, wired to each other as
 //! their drivers wire them. Only the network is a model.
 
+pub mod broadcast;
+mod checks;
 mod network;
 mod node;
 pub mod scenario;
@@ -12,9 +14,11 @@ use std::{
     time::{Duration, Instant},
 };
 
+use bytes::Bytes;
 use dunlin::{
     identity::{PeerId, cbor},
-    membership::{self, Conduct, MemberState},
+    membership::{self, Conduct},
+    pubsub,
 };
 use rand::{RngExt, SeedableRng, rngs::Xoshiro256PlusPlus, seq::IteratorRandom};
 
@@ -43,13 +47,28 @@ enum Due {
     Garbage(usize),
 }
 
+/// What a broadcast cost, and how long it took.
+#[derive(Debug, Default)]
+pub struct Tally {
+    /// How many messages with payloads were sent.
+    pub payloads: usize,
+    /// For each delivery to another node than the author, that node and the time since publishing.
+    pub deliveries: Vec<(usize, Duration)>,
+    /// The most hops that one took.
+    pub max_hops: u16,
+}
+
 /// A cluster and its network. Nodes are numbered from 0.
 #[allow(missing_debug_implementations, reason = "it would print thousands of nodes")]
 pub struct Sim {
     /// The settings of the nodes that start from now on.
     pub membership: membership::Config,
-    /// How many messages with payloads have been sent.
-    pub payloads_sent: usize,
+    /// The same for their broadcast.
+    pub pubsub: pubsub::Config,
+    /// How far back their clocks are set. A node's first epoch is its clock.
+    pub clocks_behind: Duration,
+    /// What the broadcast has done. Take it to start counting afresh.
+    pub tally: Tally,
     /// How many bytes all nodes have sent, with an estimate for headers and handshakes.
     pub bytes_sent: usize,
     start: Instant,
@@ -58,6 +77,8 @@ pub struct Sim {
     nodes: Vec<Option<Node>>,
     numbers: BTreeMap<PeerId, usize>,
     network: Network,
+    /// When each text was last published.
+    published: BTreeMap<Bytes, Instant>,
     /// By time, and then in the order of scheduling.
     agenda: BTreeMap<(Instant, u64), Due>,
     scheduled: u64,
@@ -71,7 +92,10 @@ impl Sim {
         let now = Instant::now();
         Self {
             membership: membership::Config::default(),
-            payloads_sent: 0,
+            pubsub: pubsub::Config::default(),
+            clocks_behind: Duration::ZERO,
+            tally: Tally::default(),
+            published: BTreeMap::new(),
             bytes_sent: 0,
             start: now,
             now,
@@ -103,8 +127,9 @@ impl Sim {
             .flatten()
             .next()
             .map(|node| node.addr().clone());
-        let epoch = (self.now - self.start).as_millis() as u64;
-        let node = Node::new(number, epoch, self.membership.clone(), self.rng.random(), self.now);
+        let epoch = (self.now - self.start).saturating_sub(self.clocks_behind).as_millis() as u64;
+        let configs = (self.membership.clone(), self.pubsub.clone());
+        let node = Node::new(number, epoch, configs, self.rng.random(), self.now);
         self.numbers.insert(node.addr().id(), number);
         self.nodes[number] = Some(node);
         self.network.start(number);
@@ -148,6 +173,7 @@ impl Sim {
 
     /// Has a node publish.
     pub fn publish(&mut self, number: usize, text: &str) {
+        self.published.insert(text.to_owned().into(), self.now);
         self.input(number, |node, now| node.publish(text, now));
     }
 
@@ -175,55 +201,6 @@ impl Sim {
     /// A hash of every message sent so far, with its time and its two ends.
     pub fn trace(&self) -> blake3::Hash {
         self.trace.finalize()
-    }
-
-    /// Each running node's neighbours.
-    pub fn views(&self) -> BTreeMap<usize, BTreeSet<usize>> {
-        let view = |node: &Node| {
-            node.membership.neighbors().map(|peer| self.numbers[&peer.id()]).collect()
-        };
-        self.running().map(|(number, node)| (number, view(node))).collect()
-    }
-
-    /// The most running nodes that reach each other over links which both ends have in their view.
-    pub fn largest_overlay(&self) -> usize {
-        let (views, mut seen, mut largest) = (self.views(), BTreeSet::new(), 0);
-        for start in views.keys() {
-            let (before, mut frontier) = (seen.len(), vec![start]);
-            while let Some(number) = frontier.pop() {
-                if seen.insert(number) {
-                    let is_mutual =
-                        |peer: &&usize| views.get(peer).is_some_and(|v| v.contains(number));
-                    frontier.extend(views[number].iter().filter(is_mutual));
-                }
-            }
-            largest = largest.max(seen.len() - before);
-        }
-        largest
-    }
-
-    /// Checks that the running nodes are one overlay, in which each is its neighbours' neighbour.
-    pub fn check_overlay(&self) -> anyhow::Result<()> {
-        let (views, largest) = (self.views(), self.largest_overlay());
-        for (number, view) in &views {
-            anyhow::ensure!(view.len() <= self.membership.overlay.active_view);
-            for peer in view {
-                let is_mutual = views.get(peer).is_some_and(|back| back.contains(number));
-                anyhow::ensure!(is_mutual, "{number} has {peer} as a neighbour, but not in return");
-            }
-        }
-        anyhow::ensure!(largest == views.len(), "{largest} of {} connect", views.len());
-        Ok(())
-    }
-
-    /// How many nodes list exactly the running ones as alive, and no other as a suspect.
-    pub fn agreeing(&self) -> usize {
-        let running: BTreeSet<_> = self.running().map(|(_, node)| node.addr().id()).collect();
-        let agrees = |(_, node): &(usize, &Node)| {
-            let living = node.membership.members().filter(|member| member.state.is_living());
-            living.map(|m| (m.id(), m.state)).eq(running.iter().map(|id| (*id, MemberState::Alive)))
-        };
-        self.running().filter(agrees).count()
     }
 
     /// The receiver does what its driver would: it blames the sender, and closes the connection.
@@ -270,8 +247,14 @@ impl Sim {
         for action in actions {
             match action {
                 Action::WakeAt(time) => self.schedule(time.max(self.now), Due::Timer(number)),
+                Action::Delivered(text) => {
+                    self.tally.deliveries.push((number, self.now - self.published[&text]))
+                }
+                Action::Hops(hops) => self.tally.max_hops = self.tally.max_hops.max(hops),
+                Action::Send(_, message)
+                    if message.is_dropped_by(self.network.faults.get(&number)) => {}
                 Action::Send(to, message) => {
-                    self.payloads_sent += usize::from(message.has_payload());
+                    self.tally.payloads += usize::from(message.has_payload());
                     let to = self.numbers[&to];
                     let route = self.network.route(number, to, message.service(), self.now);
                     replaced.extend(route.replaces);

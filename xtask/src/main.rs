@@ -16,7 +16,7 @@ const USAGE: &str = "usage: cargo xtask TASK
   layers         check that each crate depends only on the one below it
   demo [FOLDER]  have three nodes join, pass a message and copy a folder
   sim [NAME]     run the large simulations, or one, and print their tables
-  bench [NAME]   measure real nodes beside Serf, in network namespaces (as root)";
+  bench [NAME]   measure real nodes beside iroh-gossip and Serf, in namespaces (as root)";
 
 fn main() -> ExitCode {
     let args = Vec::from_iter(env::args_os().skip(1));

@@ -1,19 +1,23 @@
 //! The JSON of the control API, which is also what `--json` prints. Fields may be added, never
 //! changed.
 
-use std::{collections::BTreeMap, net::SocketAddr, path::PathBuf};
+use std::{
+    collections::BTreeMap, net::SocketAddr, ops::RangeInclusive, path::PathBuf, str::FromStr,
+};
 
-use data_encoding::BASE64;
+use data_encoding::{BASE64, HEXLOWER_PERMISSIVE};
 use dunlin::{
     identity::{PeerId, PeerName, Role},
     library::{HashPrefix, ItemId, Offer, Skipped, Version},
     membership::{self, AdmissionMode, Location, MemberState, Membership, Record},
     pubsub::{Event, Topic},
-    transport::NetworkMode,
+    transport::{NetworkMode, PeerAddr},
 };
 use serde::{Deserialize, Serialize};
 
 pub(crate) const PREFIX: &str = "/api/v1";
+/// What a bridge's `max_message_size` may be. iroh-gossip takes none smaller.
+pub(crate) const MESSAGE_SIZES: RangeInclusive<i64> = 512..=2 << 20;
 
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct Failure {
@@ -171,6 +175,63 @@ impl Line {
             _ => None,
         }
     }
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Bridge {
+    pub(crate) topic: Topic,
+    pub(crate) gossip_topic: GossipTopic,
+    #[serde(default)]
+    pub(crate) peers: Vec<PeerAddr>,
+    pub(crate) max_message_size: Option<u32>,
+}
+
+/// The id of a topic on iroh-gossip.
+#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
+#[serde(try_from = "String", into = "String")]
+pub(crate) struct GossipTopic(pub(crate) [u8; 32]);
+
+impl FromStr for GossipTopic {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let bytes = HEXLOWER_PERMISSIVE.decode(text.trim().as_bytes()).unwrap_or_default();
+        bytes.try_into().map(Self).or(Err("an iroh-gossip topic is 64 hex digits"))
+    }
+}
+
+impl TryFrom<String> for GossipTopic {
+    type Error = &'static str;
+
+    fn try_from(text: String) -> Result<Self, Self::Error> {
+        text.parse()
+    }
+}
+
+impl From<GossipTopic> for String {
+    fn from(topic: GossipTopic) -> Self {
+        HEXLOWER_PERMISSIVE.encode(&topic.0)
+    }
+}
+
+/// One line of a bridge's report.
+#[derive(Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(tag = "event", rename_all = "snake_case")]
+pub(crate) enum BridgeEvent {
+    /// Where members of the swarm can join the bridge.
+    Listening {
+        id: PeerId,
+        addrs: Vec<SocketAddr>,
+    },
+    Neighbors {
+        count: usize,
+    },
+    /// Something was not relayed, or a peer does not answer.
+    Warning {
+        text: String,
+    },
+    #[serde(other)]
+    Unknown,
 }
 
 #[derive(Debug, Serialize, Deserialize)]

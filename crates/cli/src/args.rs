@@ -3,6 +3,7 @@
 use std::{
     ffi::OsString,
     net::{SocketAddr, ToSocketAddrs},
+    num::{NonZeroU16, NonZeroU32},
     path::PathBuf,
 };
 
@@ -15,6 +16,8 @@ use dunlin::{
     pubsub::Topic,
     transport::NetworkMode,
 };
+
+use crate::api::{GossipTopic, MESSAGE_SIZES};
 
 /// Turns machines that share one secret into a cluster, with no server
 #[derive(Debug, Parser)]
@@ -65,6 +68,8 @@ pub(crate) enum Command {
     Pub(Pub),
     /// Print the messages on a topic as they come
     Sub(Sub),
+    /// Relay a topic to and from a swarm of stock iroh-gossip, until interrupted
+    Bridge(Bridge),
     /// Offer a folder to the cluster
     Share(Share),
     /// List the items that the cluster offers
@@ -115,6 +120,12 @@ pub(crate) struct Up {
     /// The control API's address on loopback [default: a free port]
     #[arg(long, value_name = "ADDR", value_parser = control)]
     pub(crate) control: Option<SocketAddr>,
+    /// How long messages are kept for members that missed them [default: 120]
+    #[arg(long, value_name = "SECONDS")]
+    pub(crate) retention: Option<NonZeroU32>,
+    /// How many MiB of them are kept [default: 64]
+    #[arg(long, value_name = "MIB")]
+    pub(crate) retention_mib: Option<NonZeroU16>,
     /// A TOML file of these settings [default: `config.toml` in the data folder]
     #[arg(long, value_name = "FILE")]
     pub(crate) config: Option<PathBuf>,
@@ -164,6 +175,23 @@ pub(crate) struct Sub {
     /// End after this many messages
     #[arg(long, value_name = "N")]
     pub(crate) count: Option<u64>,
+}
+
+#[derive(Debug, clap::Args)]
+pub(crate) struct Bridge {
+    /// The topic in this cluster
+    pub(crate) topic: Topic,
+    /// The topic in the swarm, as 64 hex digits
+    #[arg(long, value_name = "HEX")]
+    pub(crate) gossip_topic: GossipTopic,
+    /// A member of the swarm, as ID@HOST:PORT or an iroh endpoint ticket; may be repeated [default:
+    /// wait to be joined]
+    #[arg(long, value_name = "ADDR")]
+    pub(crate) peer: Vec<String>,
+    /// The swarm's limit on a message, with its framing
+    #[arg(long, value_name = "BYTES", default_value_t = 4096)]
+    #[arg(value_parser = clap::value_parser!(u32).range(MESSAGE_SIZES))]
+    pub(crate) max_message_size: u32,
 }
 
 #[derive(Debug, clap::Args)]

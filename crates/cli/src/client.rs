@@ -64,8 +64,12 @@ impl Client {
         route: &str,
         json: &impl Serialize,
     ) -> Result<T> {
-        let request = self.agent.post(self.url(route)).header("authorization", &self.bearer);
-        parse(body(request.content_type("application/json").send(serde_json::to_vec(json)?))?)
+        parse(self.post_json(route, json)?)
+    }
+
+    /// Starts work that reports as it goes on. Dropping the reader stops it.
+    pub(crate) fn follow<T: Serialize>(&self, route: &str, json: &T) -> Result<impl Read + use<T>> {
+        Ok(self.post_json(route, json)?.into_reader())
     }
 
     pub(crate) fn down(&self) -> Result<()> {
@@ -84,6 +88,11 @@ impl Client {
     pub(crate) fn subscribe(&self, topic: &Topic) -> Result<impl Read + use<>> {
         let request = self.agent.get(self.url("sub")).header("authorization", &self.bearer);
         Ok(body(request.query("topic", topic.as_str()).call())?.into_reader())
+    }
+
+    fn post_json(&self, route: &str, json: &impl Serialize) -> Result<Body> {
+        let request = self.agent.post(self.url(route)).header("authorization", &self.bearer);
+        body(request.content_type("application/json").send(serde_json::to_vec(json)?))
     }
 
     fn url(&self, route: &str) -> String {

@@ -1,5 +1,6 @@
 //! What each command does.
 
+mod bridge;
 mod cluster;
 mod library;
 mod peers;
@@ -31,6 +32,7 @@ pub(crate) fn run(Args { data_dir, json, command }: Args) -> Result<()> {
         Command::Auth { mode } => peers::auth(&client()?, mode, json),
         Command::Pub(args) => publish::run(&client()?, args, json),
         Command::Sub(args) => subscribe::run(&client()?, &args, json),
+        Command::Bridge(args) => bridge::run(&dir, args, json),
         Command::Share(args) => library::share(&client()?, args, json),
         Command::Ls => library::ls(&client()?, json),
         Command::Get(args) => library::get(&client()?, args, json),

@@ -2,6 +2,7 @@
 
 mod api;
 mod args;
+mod bridge;
 mod client;
 mod commands;
 mod data_dir;

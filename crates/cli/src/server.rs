@@ -1,5 +1,6 @@
 //! The control API: its routes, and the token that guards them all.
 
+mod bridge;
 mod failure;
 mod handlers;
 mod peers;
@@ -54,6 +55,7 @@ impl Server {
             .route("/auth", get(peers::auth).post(peers::set_auth))
             .route("/pub", post(handlers::publish))
             .route("/sub", get(handlers::subscribe))
+            .route("/bridge", post(bridge::bridge))
             .route("/share", post(handlers::share))
             .route("/ls", get(handlers::ls))
             .route("/get", post(handlers::get));

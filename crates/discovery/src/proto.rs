@@ -4,6 +4,7 @@
 //! secret, and its own place in its author's order.
 
 mod directory;
+mod reminder;
 #[cfg(test)]
 mod tests;
 
@@ -15,7 +16,10 @@ use std::{
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use self::directory::{Directory, Novelty};
+use self::{
+    directory::{Directory, Novelty},
+    reminder::{Reminder, Reminders},
+};
 use crate::{
     Config, Counters, DataTooLarge, Entry, Event, MAX_DATA,
     identity::{ClusterScope, NodeKey, Signable, Signed, cbor},
@@ -26,6 +30,8 @@ use crate::{
 const WARNING_INTERVAL: Duration = Duration::from_secs(10);
 /// No announcement encodes to more.
 const MAX_LEN: usize = 3584;
+/// No reminder does, which holds an announcement.
+pub(crate) const MAX_MESSAGE: usize = MAX_LEN + 128;
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
 struct Announcement {
@@ -46,6 +52,8 @@ impl Signable for Announcement {
 #[derive(Debug, PartialEq, Eq)]
 pub(crate) enum Output {
     Broadcast(Bytes),
+    /// Broadcast this too, and not in place of an announcement.
+    Remind(Bytes),
     Event(Event),
     /// An announcement was dropped for this reason.
     Warn(String),
@@ -63,6 +71,7 @@ pub(crate) struct Announcer {
     is_in_step: bool,
     last_warned: Option<Instant>,
     directory: Directory,
+    reminders: Reminders,
     counters: Counters,
     outputs: VecDeque<Output>,
 }
@@ -97,6 +106,7 @@ impl Announcer {
             is_in_step: false,
             last_warned: None,
             directory: Directory::new(config.max_entries),
+            reminders: Reminders::default(),
             counters: Counters::default(),
             outputs: VecDeque::new(),
             config,
@@ -132,12 +142,18 @@ impl Announcer {
     }
 
     pub(crate) fn handle_message(&mut self, bytes: &[u8], now: Instant) {
+        if let Ok(reminder) = cbor::decode::<Reminder>(bytes) {
+            return self.on_reminder(&reminder.latest, now);
+        }
         let announcement = match self.open(bytes) {
             Ok(announcement) if announcement.addr.id() == self.key.id() => return,
             Ok(announcement) => announcement,
             Err(reason) => return self.on_invalid(reason, now),
         };
-        let (novelty, entry) = self.directory.insert(announcement, now);
+        let (novelty, entry) = self.directory.insert(announcement, bytes, now);
+        if novelty == Novelty::Outdated {
+            return self.reminders.plan(entry.addr.id(), self.round().mul_f64(self.phase()), now);
+        }
         self.counters.announcements_received += u64::from(novelty != Novelty::Ignored);
         self.counters.peers_discovered += u64::from(novelty == Novelty::New);
         if novelty >= Novelty::Changed {
@@ -154,6 +170,12 @@ impl Announcer {
     pub(crate) fn handle_timeout(&mut self, now: Instant, time_us: u64) {
         while let Some(peer) = self.directory.pop_expired(now) {
             self.outputs.push_back(Output::Event(Event::Expired(peer)));
+        }
+        if let Some(latest) =
+            self.reminders.take_due(now).and_then(|peer| self.directory.signed(peer))
+        {
+            let reminder = Reminder { by: self.key.id(), time_us, latest };
+            self.outputs.push_back(Output::Remind(cbor::encode(&reminder).into()));
         }
         if self.due <= now {
             let idle_round =
@@ -173,7 +195,8 @@ impl Announcer {
     }
 
     pub(crate) fn poll_timeout(&self) -> Instant {
-        self.directory.poll_timeout().map_or(self.due, |expiry| expiry.min(self.due))
+        let others = [self.directory.poll_timeout(), self.reminders.poll_timeout()];
+        others.into_iter().flatten().fold(self.due, Instant::min)
     }
 
     pub(crate) fn poll_output(&mut self) -> Option<Output> {
@@ -215,6 +238,21 @@ impl Announcer {
             return Err(format!("{} gives an address for another key", signed.author().short()));
         }
         Ok(announcement.clone())
+    }
+
+    fn on_reminder(&mut self, latest: &[u8], now: Instant) {
+        match self.open(latest) {
+            Ok(latest) if latest.addr.id() != self.key.id() => {
+                self.reminders.cancel(latest.addr.id())
+            }
+            Ok(latest) if latest.epoch > self.own.epoch => {
+                // Runs that all start by learning one epoch must not all move to the same.
+                self.own.epoch = latest.epoch.saturating_add(1 + self.own.epoch % 65_536);
+                self.announce_by(now, self.config.min_interval);
+            }
+            Ok(_) => {}
+            Err(reason) => self.on_invalid(reason, now),
+        }
     }
 
     fn on_invalid(&mut self, reason: String, now: Instant) {

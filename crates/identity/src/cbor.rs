@@ -39,7 +39,9 @@ pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, DecodeError> {
     if !skip_value(bytes, MAX_DEPTH)?.is_empty() {
         return Err(DecodeError::Malformed);
     }
-    ciborium::from_reader(bytes).map_err(|error| match error {
+    // With room for the longest string, a type that copies one can allocate just once.
+    let mut scratch = vec![0; bytes.len()];
+    ciborium::from_reader_with_buffer(bytes, &mut scratch).map_err(|error| match error {
         ciborium::de::Error::Semantic(_, what) => {
             // The text may quote the peer's bytes, and ends up in logs.
             DecodeError::Unexpected(what.escape_debug().take(200).collect())

@@ -44,6 +44,8 @@ pub enum Conduct {
     DuplicateFlood,
     /// It went over a rate limit.
     RateViolation,
+    /// It offered a message, was asked for it, and sent nothing.
+    Withheld,
     /// It answered a request after this time, by this node's clock.
     RoundTrip(Duration),
 }

@@ -16,7 +16,7 @@ use crate::{
     handle::{QUEUE_LEN, Shared},
     membership::{self, Conduct, Events, Membership},
     proto::{Author, Message, Output, Protocol},
-    transport::{Channel, ChannelEvent, Refusal, Service, ServiceTaken},
+    transport::{Channel, ChannelEvent, PeerAddr, Refusal, Service, ServiceTaken},
 };
 
 /// How long a shutdown waits for the neighbours to take what is left.
@@ -61,7 +61,8 @@ impl Driver {
         service.max_frame = Message::MAX_LEN;
         service.max_backlog = 4 << 20;
         service.priority = 1;
-        let author = Author::new(transport.key().clone(), transport.secret().scope(), shared.epoch);
+        let epoch = shared.epoch.load(Ordering::Relaxed);
+        let author = Author::new(transport.key().clone(), transport.secret().scope(), epoch);
         Ok(Self {
             protocol: Protocol::new(author, shared.config.clone(), Instant::now()),
             channel: transport.channel(service)?,
@@ -78,6 +79,7 @@ impl Driver {
         self.reset_neighbors();
         let mut queued = Vec::new();
         loop {
+            self.protocol.handle_scores(|peer| self.membership.score(peer), Instant::now());
             self.flush();
             let deadline = self.protocol.poll_timeout();
             let timer = async {
@@ -129,7 +131,7 @@ impl Driver {
             }
             // Membership sees a loss too, and reports the neighbour as down.
             ChannelEvent::Drained { peer } | ChannelEvent::Lost { peer, .. } => {
-                self.protocol.handle_drained(peer);
+                self.protocol.handle_drained(peer, Instant::now());
             }
             ChannelEvent::Invalid { from, .. } => {
                 self.membership.transport().refuse(from, Refusal::Malformed);
@@ -140,7 +142,7 @@ impl Driver {
 
     fn on_membership(&mut self, event: membership::Event) {
         match event {
-            membership::Event::NeighborUp(peer) => self.protocol.handle_neighbor_up(peer),
+            membership::Event::NeighborUp(peer) => self.add_neighbor(peer),
             membership::Event::NeighborDown(peer, _) => self.protocol.handle_neighbor_down(peer),
             membership::Event::Lagged => self.reset_neighbors(),
             _ => {}
@@ -152,14 +154,20 @@ impl Driver {
         self.events = self.membership.events();
         self.protocol.handle_all_neighbors_down();
         for peer in self.membership.neighbors() {
-            self.protocol.handle_neighbor_up(peer);
+            self.add_neighbor(peer);
         }
+    }
+
+    fn add_neighbor(&mut self, peer: PeerAddr) {
+        let score = self.membership.score(peer.id());
+        self.protocol.handle_neighbor_up(peer, score, Instant::now());
     }
 
     fn flush(&mut self) {
         let (transport, now) = (self.membership.transport(), Instant::now());
-        let subscribers = self.shared.subscribers();
-        let (me, policy) = (transport.id(), self.membership.admission().policy());
+        // What this node does not admit is still relayed: the others decide for themselves.
+        let is_admitted =
+            |author| author == transport.id() || self.membership.admission().admits(author);
         while let Some(output) = self.protocol.poll_output(now) {
             match output {
                 Output::Send(to, message) => {
@@ -172,16 +180,27 @@ impl Driver {
                         self.protocol.handle_congested(to.id(), now);
                     }
                 }
-                // What this node does not admit is still relayed: the others decide for themselves.
-                Output::Event(event, published) => {
-                    if event.author() == me || policy.admits(event.author()) {
-                        subscribers.deliver(&event, published);
+                Output::Messages(mut messages, published) if is_admitted(messages.author) => {
+                    let rejected = self.shared.validators.apply(&mut messages);
+                    self.shared.subscribers().deliver(&messages, published);
+                    if messages.author != transport.id() {
+                        (0..rejected).for_each(|_| {
+                            self.membership.report(messages.author, Conduct::Invalid)
+                        });
                     }
                 }
-                Output::Flooded(peer) => self.membership.report(peer, Conduct::DuplicateFlood),
-                Output::Accepted { from, author, hops } => {
-                    self.membership.report(from, Conduct::Valid);
-                    self.membership.note_hops(author, hops);
+                Output::Gap(gap, published) if is_admitted(gap.author) => {
+                    self.shared.subscribers().report(&gap, published);
+                }
+                Output::Messages(..) | Output::Gap(..) => {}
+                Output::Conduct(peer, conduct) => self.membership.report(peer, conduct),
+                Output::Hops(author, hops) => self.membership.note_hops(author, hops),
+                Output::Epoch(epoch) => {
+                    self.shared.epoch.store(epoch, Ordering::Relaxed);
+                    tracing::warn!(
+                        "a peer knows a later run of this key, so this one now counts on from there; \
+                         the clock has gone back, or another node has the same key"
+                    );
                 }
                 Output::Refuse(peer, reason) => transport.refuse(peer, reason),
             }

@@ -3,7 +3,7 @@
 use std::{
     sync::{
         Arc, Mutex, MutexGuard,
-        atomic::{AtomicBool, Ordering},
+        atomic::{AtomicBool, AtomicU64, Ordering},
     },
     time::{Instant, UNIX_EPOCH},
 };
@@ -13,11 +13,12 @@ use tokio::sync::{Semaphore, mpsc};
 use tokio_util::{sync::CancellationToken, task::AbortOnDropHandle};
 
 use crate::{
-    Config, MAX_PAYLOAD, Subscription, Topic,
+    Config, MAX_PAYLOAD, Message, Subscription, Topic, Verdict,
     driver::{Driver, Publication},
     membership::Membership,
     subscription::Subscribers,
     transport::ServiceTaken,
+    validator::Validators,
 };
 
 /// How many messages may wait to be signed before `publish` waits.
@@ -52,10 +53,11 @@ pub struct PubSub {
 #[derive(Debug)]
 pub(crate) struct Shared {
     pub(crate) config: Config,
-    pub(crate) epoch: u64,
+    pub(crate) epoch: AtomicU64,
     pub(crate) stopping: CancellationToken,
     pub(crate) stopped: CancellationToken,
     pub(crate) flushed: AtomicBool,
+    pub(crate) validators: Validators,
     subscribers: Mutex<Subscribers>,
     queue_bytes: Arc<Semaphore>,
 }
@@ -70,13 +72,12 @@ impl PubSub {
     /// Starts relaying. It must be called within a tokio runtime.
     pub fn spawn(membership: &Membership, config: Config) -> Result<Self, ServiceTaken> {
         let shared = Arc::new(Shared {
-            epoch: config
-                .min_epoch
-                .max(UNIX_EPOCH.elapsed().unwrap_or_default().as_millis() as u64),
+            epoch: first_epoch(&config).into(),
             config,
             stopping: CancellationToken::new(),
             stopped: CancellationToken::new(),
             flushed: AtomicBool::new(false),
+            validators: Validators::default(),
             subscribers: Mutex::default(),
             queue_bytes: Arc::new(Semaphore::new(QUEUE_BYTES)),
         });
@@ -92,9 +93,9 @@ impl PubSub {
     }
 
     /// What tells this run's messages from those of earlier runs: the Unix time of the start in
-    /// milliseconds, or [`Config::min_epoch`] if that is higher.
+    /// milliseconds. It is higher if [`Config::min_epoch`] is, and rises if a peer knows a later one.
     pub fn epoch(&self) -> u64 {
-        self.shared.epoch
+        self.shared.epoch.load(Ordering::Relaxed)
     }
 
     /// Queues a message for every member, this one included. It waits while the neighbours cannot
@@ -118,11 +119,50 @@ impl PubSub {
         self.shared.subscribers().add(topic, self.shared.config.subscriber_bytes, Instant::now())
     }
 
+    /// Has `validator` judge each message on `topic` from now on, this node's own included, in place
+    /// of any earlier validator. Its verdict holds for this node's subscribers alone: the message
+    /// is relayed either way, and one that is left out is no gap.
+    ///
+    /// It runs in the broadcast's task, so it must be quick. A panic counts as [`Verdict::Ignore`].
+    ///
+    /// ```
+    /// # fn example(pubsub: &dunlin_pubsub::PubSub, topic: &dunlin_pubsub::Topic) {
+    /// use dunlin_pubsub::Verdict;
+    ///
+    /// pubsub.set_validator(topic, |message| match str::from_utf8(&message.payload) {
+    ///     Ok("") => Verdict::Ignore,
+    ///     Ok(_) => Verdict::Accept,
+    ///     Err(_) => Verdict::Reject,
+    /// });
+    /// # }
+    /// ```
+    pub fn set_validator(
+        &self,
+        topic: &Topic,
+        validator: impl Fn(&Message) -> Verdict + Send + Sync + 'static,
+    ) {
+        self.shared.validators.set(topic, Some(Arc::new(validator)));
+    }
+
+    /// Accepts every message on `topic` again.
+    pub fn remove_validator(&self, topic: &Topic) {
+        self.shared.validators.set(topic, None);
+    }
+
     /// Sends what is queued and stops, for every clone. It takes 300 ms at most, and returns whether
     /// every neighbour had acknowledged everything by then.
     pub async fn shutdown(&self) -> bool {
         self.shared.stopping.cancel();
         self.shared.stopped.cancelled().await;
         self.shared.flushed.load(Ordering::Acquire)
+    }
+}
+
+fn first_epoch(config: &Config) -> u64 {
+    let time = UNIX_EPOCH.elapsed().unwrap_or_default();
+    match time.as_millis() as u64 {
+        millis if millis >= config.min_epoch => millis,
+        // Two starts from one backup must not have the same.
+        _ => config.min_epoch.saturating_add(u64::from(time.subsec_micros() % 65_536)),
     }
 }

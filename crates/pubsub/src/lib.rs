@@ -2,6 +2,8 @@
 //!
 //! [`PubSub`] runs Plumtree (Leitão, Pereira and Rodrigues, 2007) over the neighbours of a
 //! [`Membership`](membership::Membership). A topic is a label: every member relays all of them.
+//! What a member missed is fetched from its neighbours, and what they no longer have is reported
+//! as a [`Gap`]. Code that should also run on iroh-gossip is written against [`swarm::Swarm`].
 //!
 //! ```
 //! use dunlin_pubsub::{
@@ -39,9 +41,12 @@ mod config;
 mod driver;
 mod event;
 mod handle;
+mod payloads;
 pub mod proto;
 mod subscription;
+pub mod swarm;
 mod topic;
+mod validator;
 
 pub use config::Config;
 pub use dunlin_membership::{self as membership, identity, transport};
@@ -49,6 +54,7 @@ pub use event::{Event, Gap, Message};
 pub use handle::{PubSub, PublishError};
 pub use subscription::Subscription;
 pub use topic::{InvalidTopic, Topic};
+pub use validator::Verdict;
 
 /// The largest payload: 1 MiB.
 pub const MAX_PAYLOAD: usize = 1 << 20;

@@ -4,12 +4,20 @@
 //! argument. Messages to one neighbour must arrive in order, unless it goes down.
 
 mod author;
+mod batch;
 mod cache;
+mod epoch;
+mod gossip;
 mod link;
 mod missing;
 mod order;
+mod pace;
+mod repair;
+mod steer;
 #[cfg(test)]
 mod tests;
+mod tips;
+mod trees;
 mod wire;
 
 use std::{
@@ -21,20 +29,20 @@ use bytes::Bytes;
 
 pub use self::{author::Author, wire::Message};
 use self::{
-    cache::{Cache, Entry},
-    link::{Flow, Link},
-    missing::Missing,
-    order::Order,
-    wire::{Advert, Batch, BatchId, Body, MAX_IDS, Millis},
+    cache::Cache, link::Link, missing::Missing, order::Order, pace::Pace, trees::Trees, wire::Body,
 };
+pub use crate::event::Messages;
 use crate::{
-    Config, Event, MAX_PAYLOAD, PublishError, Topic,
-    identity::{PeerId, Signed},
+    Config, Gap, MAX_PAYLOAD, PublishError, Topic,
+    identity::PeerId,
+    membership::{Conduct, Score},
     transport::{PeerAddr, Refusal},
 };
 
-/// How much too low an age may be, for the time that a batch spent on the wire.
-const AGE_SLACK: Duration = Duration::from_secs(2);
+/// An input this long after a deadline shows that the node itself was held up.
+const FREEZE: Duration = Duration::from_secs(1);
+/// How many bytes of its last batches a node that leaves sends on every link.
+const FAREWELL_BYTES: usize = 2 * MAX_PAYLOAD;
 
 /// What the driver is to do.
 #[derive(Debug, Clone)]
@@ -42,22 +50,18 @@ const AGE_SLACK: Duration = Duration::from_secs(2);
 pub enum Output {
     /// Send this message.
     Send(PeerAddr, Message),
-    /// Tell the subscribers. It was published at this time, or a little earlier.
-    Event(Event, Instant),
+    /// Give these to the subscribers. They were published at this time, or a little earlier.
+    Messages(Messages, Instant),
+    /// Tell the subscribers. The last of the missing was published at this time, or a little earlier.
+    Gap(Gap, Instant),
     /// Close the connection to this peer, which sent what no correct node sends.
     Refuse(PeerId, Refusal),
-    /// Tell membership that this neighbour sent a run of duplicates after it was told to stop.
-    Flooded(PeerId),
-    /// Tell membership of a new, valid batch.
-    #[non_exhaustive]
-    Accepted {
-        /// The neighbour that handed it over.
-        from: PeerId,
-        /// Who signed it.
-        author: PeerId,
-        /// How far it has come.
-        hops: u16,
-    },
+    /// Tell membership what this neighbour did.
+    Conduct(PeerId, Conduct),
+    /// Tell membership that a batch of this author took this many hops.
+    Hops(PeerId, u16),
+    /// The peers know a later epoch of this key, so the node has moved past it, to this one.
+    Epoch(u64),
 }
 
 /// One node's part in the broadcast.
@@ -66,10 +70,18 @@ pub struct Protocol {
     config: Config,
     started: Instant,
     author: Author,
+    /// Whether a neighbour has said what it knows of this node's earlier runs. Until then, no batch
+    /// goes out.
+    is_greeted: bool,
+    /// When to stop waiting for that, since a neighbour may run no broadcast.
+    greeting_due: Option<Instant>,
     links: BTreeMap<PeerId, Link>,
+    scores_due: Instant,
+    trees: Trees,
     cache: Cache,
     missing: Missing,
     order: Order,
+    pace: Pace,
     outputs: VecDeque<Output>,
 }
 
@@ -79,87 +91,120 @@ impl Protocol {
         Self {
             started: now,
             author,
+            is_greeted: false,
+            greeting_due: None,
             links: BTreeMap::new(),
+            scores_due: now,
+            trees: Trees::new(now),
             cache: Cache::new(&config),
             missing: Missing::default(),
             order: Order::new(config.clone(), now),
+            pace: Pace::default(),
             outputs: VecDeque::new(),
             config,
         }
     }
 
-    /// Whether the neighbours keep up. While they do not, hold back what is to be published.
+    /// Whether the cluster keeps up. While it does not, hold back what is to be published.
     pub fn can_publish(&self) -> bool {
-        let flows = || self.links.values().map(|link| link.flow);
-        let waiting = flows().any(|flow| matches!(flow, Flow::Congested(_)));
-        !waiting && (self.links.is_empty() || flows().any(|flow| flow == Flow::Open))
+        let has_outlet = self.is_greeted && self.links.values().any(Link::is_open);
+        (has_outlet || self.links.is_empty())
+            && !self.links.values().any(Link::is_waited_for)
+            && !self.pace.is_paused()
     }
 
-    /// Publishes these payloads, or none if one is too large. Consecutive ones on one topic share a
-    /// signature.
+    /// Publishes these payloads, or none if one is too large. Those on one topic keep their order,
+    /// and share a signature.
     pub fn handle_publish(
         &mut self,
-        messages: Vec<(Topic, Bytes)>,
+        mut messages: Vec<(Topic, Bytes)>,
         now: Instant,
     ) -> Result<(), PublishError> {
         if let Some((_, payload)) = messages.iter().find(|(_, p)| p.len() > MAX_PAYLOAD) {
             return Err(PublishError::TooLarge { len: payload.len() });
         }
+        self.pace.gather(&messages, &self.config, now);
+        messages.sort_by(|(a, _), (b, _)| a.cmp(b));
         let mut queue = messages.into_iter().peekable();
-        while let Some(batch) = self.author.sign(&mut queue, now) {
-            self.accept(Entry { batch, round: 0, published: now }, None, now);
+        while let Some(batch) = self.author.sign(&mut queue, self.config.burst_pause, now) {
+            order::deliver(batch.clone(), 0, &mut self.outputs);
+            self.spread(batch, None, &[], now);
         }
         Ok(())
     }
 
-    /// This peer is now a neighbour.
-    pub fn handle_neighbor_up(&mut self, peer: PeerAddr) {
-        self.links.insert(peer.id(), Link::new(peer, &self.cache));
+    /// This peer is now a neighbour. Its score is `None` if nothing is known of it.
+    pub fn handle_neighbor_up(&mut self, peer: PeerAddr, score: Option<Score>, now: Instant) {
+        let id = peer.id();
+        // One end waits longer, so that of two advertisements that would cross only one is sent.
+        let advert_delay = self.config.advert_delay * if id < self.author.id() { 2 } else { 1 };
+        let mut link = Link::new(peer, score.unwrap_or_default(), advert_delay, now);
+        if self.is_greeted {
+            link.advertise_all(&self.cache);
+        }
+        self.links.insert(id, link);
+        self.trees.add(id, true);
+        self.greet(id, now);
+        self.shun_the_worst();
+        self.order.wait_anew(now);
     }
 
     /// This peer no longer is.
     pub fn handle_neighbor_down(&mut self, peer: PeerId) {
         self.links.remove(&peer);
-    }
-
-    pub(crate) fn handle_all_neighbors_down(&mut self) {
-        self.links.clear();
+        self.trees.remove(peer);
+        self.shun_the_worst();
     }
 
     /// No more can be sent to `peer` for now.
     pub fn handle_congested(&mut self, peer: PeerId, now: Instant) {
-        if let Some(link) = self.links.get_mut(&peer).filter(|link| link.flow == Flow::Open) {
-            link.flow = Flow::Congested(now + self.config.stall_timeout);
+        if let Some(link) = self.links.get_mut(&peer) {
+            link.handle_congested(&self.config, now);
         }
     }
 
     /// More can be sent to `peer` again.
-    pub fn handle_drained(&mut self, peer: PeerId) {
+    pub fn handle_drained(&mut self, peer: PeerId, now: Instant) {
         if let Some(link) = self.links.get_mut(&peer) {
-            link.flow = Flow::Open;
+            link.handle_drained(now);
         }
     }
 
     /// A message came from a peer, which may not be known as a neighbour yet.
     pub fn handle_message(&mut self, from: PeerId, message: Message, now: Instant) {
+        self.allow_for_a_freeze(now);
         match message.0 {
-            Body::Gossip { batch, round, age } => self.on_gossip(from, batch, round, age, now),
+            Body::Hello { yours } => self.on_hello(from, yours, now),
+            Body::Gossip { header, payloads, round, age } => {
+                self.on_gossip(from, header, payloads, round, age, now);
+            }
             Body::IHave { adverts } => self.on_ihave(from, &adverts, now),
-            Body::Graft { ids } => self.on_graft(from, &ids),
-            Body::Prune {} => self.set_eager(from, false),
+            Body::Graft { trees, ids } => self.on_graft(from, &trees, &ids, now),
+            Body::Prune { tree } => self.on_prune(from, tree, now),
+            Body::Tip { header, age } => self.on_tip(from, header, age, now),
+            Body::Slow { id, depth } => self.on_slow(id, depth, now),
         }
     }
 
-    /// This node is about to stop, and will answer no graft. Its latest messages go out whole on
-    /// the lazy links too. Go on until [`has_unsent`](Self::has_unsent) is false.
+    /// This node is about to stop, and will answer no graft. So its last messages go out whole to
+    /// the neighbours that may yet ask. Go on until [`has_unsent`](Self::has_unsent) is false.
     pub fn handle_leave(&mut self, now: Instant) {
-        let Config { advert_delay, graft_timeout, graft_retry, .. } = self.config;
-        let unsure = |entry: &&Entry| {
-            entry.batch.author() == self.author.key.id()
-                && now <= entry.published + advert_delay + graft_timeout + graft_retry
-        };
-        for link in self.links.values_mut().filter(|link| !link.eager) {
-            self.cache.iter().filter(unsure).for_each(|entry| link.push(entry.id(), &self.cache));
+        let (me, mut room) = (self.author.id(), FAREWELL_BYTES);
+        let own = self.cache.batches().rev().filter(|batch| batch.author() == me);
+        let last = Vec::from_iter(own.map_while(|batch| {
+            room = room.checked_sub(batch.weight())?;
+            Some(batch)
+        }));
+        let answer_time = self.graft_timeout() + self.config.graft_retry;
+        for (&peer, link) in &mut self.links {
+            for batch in last.iter().rev() {
+                let was_pushed = self.is_greeted
+                    && link.opened < batch.published
+                    && self.trees.get(batch.id().tree(), now).feeds(peer);
+                if !was_pushed && now <= batch.published.max(link.opened) + answer_time {
+                    link.push(batch, &self.cache, &self.config, now);
+                }
+            }
         }
     }
 
@@ -170,24 +215,41 @@ impl Protocol {
 
     /// The time of [`poll_timeout`](Self::poll_timeout) has come. Calling early is harmless.
     pub fn handle_timeout(&mut self, now: Instant) {
+        self.allow_for_a_freeze(now);
+        if self.links.is_empty() {
+            self.order.wait_anew(now);
+        }
+        self.stop_waiting_for_a_greeting(now);
         self.cache.handle_timeout(now);
         self.order.handle_timeout(now, &mut self.outputs);
-        self.links.values_mut().for_each(|link| link.handle_timeout(now));
-        let is_neighbor = |peer| self.links.contains_key(&peer);
-        for (peer, ids) in self.missing.take_due(is_neighbor, self.config.graft_retry, now) {
-            ids.chunks(MAX_IDS).for_each(|ids| self.graft(peer, ids.to_vec()));
+        self.pace.handle_timeout(now);
+        for (&peer, link) in &mut self.links {
+            link.handle_timeout(now);
+            if link.take_unanswered(now) {
+                self.outputs.push_back(Output::Conduct(peer, Conduct::Withheld));
+            }
         }
+        self.ask_for_the_missing(now);
     }
 
     /// When [`handle_timeout`](Self::handle_timeout) is next due, if ever.
     pub fn poll_timeout(&self) -> Option<Instant> {
-        let own =
-            [self.cache.poll_timeout(), self.order.poll_timeout(), self.missing.poll_timeout()];
+        let own = [
+            self.cache.poll_timeout(),
+            self.order.poll_timeout(),
+            self.missing.poll_timeout(),
+            self.pace.poll_timeout(),
+            self.greeting_due,
+        ];
         self.links.values().map(Link::poll_timeout).chain(own).flatten().min()
     }
 
     /// The next thing to do. Drain these after every input, and report congestion as it arises.
     pub fn poll_output(&mut self, now: Instant) -> Option<Output> {
+        // A greeting goes before all else on its link. Otherwise the neighbours come first.
+        if matches!(self.outputs.front(), Some(Output::Send(..))) {
+            return self.outputs.pop_front();
+        }
         let forward = self.links.values_mut().find_map(|link| {
             let body = link.poll_message(&self.cache, now)?;
             Some(Output::Send(link.addr.clone(), Message(body)))
@@ -195,91 +257,24 @@ impl Protocol {
         forward.or_else(|| self.outputs.pop_front())
     }
 
-    fn on_gossip(
-        &mut self,
-        from: PeerId,
-        batch: Signed<Batch>,
-        round: u16,
-        age: Millis,
-        now: Instant,
-    ) {
-        let id = BatchId::of(&batch);
-        if self.cache.get(id).is_some() {
-            if self.links.get_mut(&from).is_some_and(|link| link.is_flooding(now)) {
-                self.outputs.push_back(Output::Flooded(from));
-            }
-            return self.prune(from);
-        }
-        match batch.verify(&self.author.cluster) {
-            // The margin keeps it within the frame limit however its round and age grow.
-            Ok(body) if body.is_well_formed() && batch.body_len() < Message::MAX_LEN - 1024 => {}
-            Ok(_) => return self.outputs.push_back(Output::Refuse(from, Refusal::Malformed)),
-            Err(_) => return self.outputs.push_back(Output::Refuse(from, Refusal::Forged)),
-        }
-        let wanted = self.missing.remove(id);
-        if self.order.is_repeat(&batch) {
-            return;
-        }
-        let published = now.checked_sub(age.get().min(self.config.retention)).unwrap_or(now);
-        self.outputs.push_back(Output::Accepted { from, author: batch.author(), hops: round });
-        self.accept(Entry { batch, round, published }, Some(from), now);
-        match wanted.and_then(|wanted| wanted.shortcut(round, self.config.shortcut_hops)) {
-            Some(nearer) if nearer != from && self.links.contains_key(&nearer) => {
-                self.graft(nearer, Vec::new());
-                self.prune(from);
-            }
-            _ => {}
-        }
+    pub(crate) fn handle_all_neighbors_down(&mut self) {
+        std::mem::take(&mut self.links).into_keys().for_each(|peer| self.trees.remove(peer));
     }
 
-    fn on_ihave(&mut self, from: PeerId, adverts: &[Advert], now: Instant) {
-        let uptime = now.duration_since(self.started);
-        for &Advert(id, round, age) in adverts.iter().take(MAX_IDS) {
-            if age.get() <= uptime + AGE_SLACK && self.cache.get(id).is_none() {
-                self.missing.add(id, from, round, now + self.config.graft_timeout);
-            }
-        }
-    }
-
-    fn on_graft(&mut self, from: PeerId, ids: &[BatchId]) {
-        if let Some(link) = self.links.get_mut(&from) {
-            link.set_eager(true);
-            ids.iter().take(MAX_IDS).for_each(|id| link.push(*id, &self.cache));
-        }
-    }
-
-    /// Keeps, forwards and delivers a new batch.
-    fn accept(&mut self, entry: Entry, from: Option<PeerId>, now: Instant) {
-        let (id, author) = (entry.id(), entry.batch.author());
-        self.cache.insert(entry.clone(), now);
-        for (&peer, link) in &mut self.links {
-            if Some(peer) != from && peer != author {
-                link.forward(id, &self.cache, &self.config, now);
-            }
-        }
-        self.order.insert(entry, now, &mut self.outputs);
-    }
-
-    fn graft(&mut self, peer: PeerId, ids: Vec<BatchId>) {
-        self.set_eager(peer, true);
-        self.send(peer, Body::Graft { ids });
-    }
-
-    fn prune(&mut self, peer: PeerId) {
-        if self.links.contains_key(&peer) {
-            self.set_eager(peer, false);
-            self.send(peer, Body::Prune {});
-        }
-    }
-
-    fn set_eager(&mut self, peer: PeerId, eager: bool) {
-        if let Some(link) = self.links.get_mut(&peer) {
-            link.set_eager(eager);
+    /// What did not come while this node was held up is neither lost nor withheld.
+    fn allow_for_a_freeze(&mut self, now: Instant) {
+        if self.poll_timeout().is_some_and(|deadline| deadline + FREEZE < now) {
+            self.order.wait_anew(now);
+            self.links.values_mut().for_each(Link::forget_question);
         }
     }
 
     fn send(&mut self, peer: PeerId, body: Body) {
         let addr = self.links.get(&peer).map_or(peer.into(), |link| link.addr.clone());
         self.outputs.push_back(Output::Send(addr, Message(body)));
+    }
+
+    fn report(&mut self, peer: PeerId, conduct: Conduct) {
+        self.outputs.push_back(Output::Conduct(peer, conduct));
     }
 }

@@ -8,10 +8,10 @@ use std::{
 
 use tokio::sync::Notify;
 
-use crate::{Event, Gap, Message, Topic, identity::PeerId};
+use crate::{Event, Gap, Topic, event::Messages, identity::PeerId};
 
-/// What a queued event is charged beside its payload, so that tiny ones are bounded too.
-const EVENT_OVERHEAD: usize = 128;
+/// What a queued batch is charged beside its payloads, so that tiny ones are bounded too.
+const OVERHEAD: usize = 256;
 /// How many authors can be owed a gap. One more ends the subscription.
 const MAX_OWED: usize = 65_536;
 
@@ -30,11 +30,18 @@ struct Queue {
 
 #[derive(Debug, Default)]
 struct State {
-    events: VecDeque<Event>,
+    batches: VecDeque<Waiting>,
     bytes: usize,
-    /// For each author, how many messages are missing after its last in `events`.
+    /// For each author, how many messages are missing after its last in `batches`.
     owed: BTreeMap<PeerId, u64>,
     closed: bool,
+}
+
+#[derive(Debug)]
+struct Waiting {
+    missing_before: Option<u64>,
+    messages: Messages,
+    weight: usize,
 }
 
 impl Subscription {
@@ -53,13 +60,16 @@ impl Subscription {
     /// The next event, if one is waiting.
     pub fn try_next(&mut self) -> Option<Event> {
         let mut state = self.0.state();
-        match state.events.pop_front() {
-            Some(event) => {
-                state.bytes -= weight(&event);
-                Some(event)
+        while let Some(first) = state.batches.front_mut() {
+            if let Some(missing) = first.missing_before.take() {
+                return Some(self.0.gap(first.messages.author, missing));
+            } else if let Some(message) = first.messages.next() {
+                return Some(Event::Message(message));
             }
-            None => state.owed.pop_first().map(|(author, missing)| self.0.gap(author, missing)),
+            state.bytes -= first.weight;
+            state.batches.pop_front();
         }
+        state.owed.pop_first().map(|(author, missing)| self.0.gap(author, missing))
     }
 }
 
@@ -72,19 +82,15 @@ impl Queue {
         Event::Gap(Gap { topic: self.topic.clone(), author, missing })
     }
 
-    fn push(&self, event: &Event) {
+    fn push(&self, messages: &Messages) {
         let mut state = self.state();
-        match *event {
-            _ if state.closed => return,
-            Event::Message(Message { author, .. }) if state.bytes < self.max_bytes => {
-                let gap = state.owed.remove(&author).map(|missing| self.gap(author, missing));
-                for event in gap.into_iter().chain([event.clone()]) {
-                    state.bytes += weight(&event);
-                    state.events.push_back(event);
-                }
-            }
-            Event::Message(Message { author, .. }) => state.owe(author, 1),
-            Event::Gap(Gap { author, missing, .. }) => state.owe(author, missing),
+        if state.closed || state.bytes >= self.max_bytes {
+            state.owe(messages.author, messages.len() as u64);
+        } else {
+            let (missing_before, weight) =
+                (state.owed.remove(&messages.author), messages.byte_len() + OVERHEAD);
+            state.bytes += weight;
+            state.batches.push_back(Waiting { missing_before, messages: messages.clone(), weight });
         }
         self.filled.notify_one();
     }
@@ -97,16 +103,12 @@ impl Queue {
 
 impl State {
     fn owe(&mut self, author: PeerId, missing: u64) {
+        if self.closed || missing == 0 {
+            return;
+        }
         let owed = self.owed.entry(author).or_default();
         *owed = owed.saturating_add(missing);
         self.closed |= self.owed.len() > MAX_OWED;
-    }
-}
-
-fn weight(event: &Event) -> usize {
-    match event {
-        Event::Message(message) => message.payload.len() + EVENT_OVERHEAD,
-        Event::Gap(_) => EVENT_OVERHEAD,
     }
 }
 
@@ -130,9 +132,21 @@ impl Subscribers {
         Subscription(queue)
     }
 
-    pub(crate) fn deliver(&self, event: &Event, published: Instant) {
-        let queues = self.queues.get(event.topic()).into_iter().flatten().filter_map(Weak::upgrade);
-        queues.filter(|queue| queue.since <= published).for_each(|queue| queue.push(event));
+    pub(crate) fn deliver(&self, messages: &Messages, published: Instant) {
+        self.queues(&messages.topic, published).for_each(|queue| queue.push(messages));
+    }
+
+    pub(crate) fn report(&self, gap: &Gap, published: Instant) {
+        for queue in self.queues(&gap.topic, published) {
+            queue.state().owe(gap.author, gap.missing);
+            queue.filled.notify_one();
+        }
+    }
+
+    /// Those that had subscribed to `topic` by this time.
+    fn queues(&self, topic: &Topic, time: Instant) -> impl Iterator<Item = Arc<Queue>> {
+        let queues = self.queues.get(topic).into_iter().flatten().filter_map(Weak::upgrade);
+        queues.filter(move |queue| queue.since <= time)
     }
 
     pub(crate) fn close(&mut self) {
@@ -148,10 +162,11 @@ mod tests {
     use proptest::{prelude::*, test_runner::RngSeed};
 
     use super::*;
+    use crate::payloads::Payloads;
 
-    fn message(topic: &Topic, author: u8, seq: u64) -> Event {
-        let (topic, author) = (topic.clone(), PeerId::from_bytes([author; 32]));
-        Event::Message(Message { topic, author, epoch: 1, seq, payload: "x".into() })
+    fn message(topic: &Topic, author: u8, seq: u64) -> Messages {
+        let (author, payloads) = (PeerId::from_bytes([author; 32]), Payloads::pack(&["x".into()]));
+        Messages::new(topic.clone(), author, 1, seq..seq + 1, payloads)
     }
 
     #[test]
@@ -161,7 +176,7 @@ mod tests {
         let mut subscription = subscribers.add(&topic, 1000, now + Duration::from_secs(1));
         subscribers.deliver(&message(&topic, 0, 1), now);
         subscribers.deliver(&message(&topic, 0, 2), now + Duration::from_secs(1));
-        assert_eq!(subscription.try_next(), Some(message(&topic, 0, 2)));
+        assert_eq!(subscription.try_next(), message(&topic, 0, 2).next().map(Event::Message));
     }
 
     proptest! {
@@ -174,7 +189,7 @@ mod tests {
         ) {
             let (topic, now) = ("t".parse().unwrap(), Instant::now());
             let mut subscribers = Subscribers::default();
-            let mut subscription = subscribers.add(&topic, 4 * EVENT_OVERHEAD, now);
+            let mut subscription = subscribers.add(&topic, 4 * OVERHEAD, now);
             let (mut sent, mut read) = ([0; 2], Vec::new());
             for step in steps {
                 if let Some(seq) = sent.get_mut(usize::from(step)) {
@@ -183,7 +198,7 @@ mod tests {
                 } else {
                     read.extend(subscription.try_next());
                 }
-                prop_assert!(subscription.0.state().events.len() <= 5);
+                prop_assert!(subscription.0.state().batches.len() <= 5);
             }
             read.extend(std::iter::from_fn(|| subscription.try_next()));
 

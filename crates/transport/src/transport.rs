@@ -64,6 +64,11 @@ impl Transport {
         self.shared.key.id()
     }
 
+    /// The endpoint that it runs on.
+    pub fn endpoint(&self) -> &Endpoint {
+        &self.shared.endpoint
+    }
+
     /// This peer's key, for the layers that sign.
     pub fn key(&self) -> &NodeKey {
         &self.shared.key

@@ -1,14 +1,16 @@
 //! Hosts on one switch, each in a network namespace with no way out. It needs Linux and root.
 
 use std::{
+    env,
     ffi::OsStr,
     net::Ipv4Addr,
     ops::Range,
     process::{self, Command},
     sync::atomic::{AtomicU32, Ordering},
+    thread,
 };
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 
 use super::{Machine, Running};
 
@@ -70,6 +72,22 @@ impl Lab {
             Ok(Host { ip, namespace })
         };
         Ok(Self { hosts: (1..=count).map(host).collect::<Result<_>>()?, switch })
+    }
+
+    /// Runs the calling test again, as a process on a host of its own, and returns true once it has
+    /// passed there. In that process it returns false.
+    pub fn run_this_test_inside() -> Result<bool> {
+        const INSIDE: &str = "DUNLIN_TEST_IS_IN_LAB";
+        if env::var_os(INSIDE).is_some() {
+            return Ok(false);
+        }
+        let (lab, program, thread) = (Self::new(1)?, env::current_exe()?, thread::current());
+        let name = thread.name().context("a test's thread has its name")?;
+        let mut test = lab.hosts[0].command(&[&program.to_string_lossy(), "--exact", name]);
+        test.args(["--include-ignored", "--nocapture"]).env(INSIDE, "1");
+        let output = Running::spawn(test, &[])?.finish()?.ok()?;
+        ensure!(output.contains(" 1 passed"), "the test did not run: {output}");
+        Ok(true)
     }
 
     /// Drops every packet between the hosts of one range and those of the other.

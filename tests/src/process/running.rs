@@ -51,6 +51,11 @@ impl Running {
         self.read("out")
     }
 
+    /// How many bytes that is.
+    pub fn output_len(&self) -> Result<u64> {
+        Ok(fs::metadata(self.files.path().join("out"))?.len())
+    }
+
     /// Its standard error so far.
     pub fn log(&self) -> Result<String> {
         self.read("err")

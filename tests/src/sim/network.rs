@@ -50,6 +50,10 @@ pub enum Fault {
     Lossy(f64),
     /// It sends a neighbour something malformed this often.
     Garbage(Duration),
+    /// It passes on nothing that others publish, neither whole nor as an advertisement.
+    Mute,
+    /// It advertises what others publish, and never sends it.
+    Withholding,
     /// It is at a site that is this far from the rest, with the other nodes that are.
     Remote(Duration),
 }

@@ -5,12 +5,15 @@ use std::{
     time::Instant,
 };
 
+use bytes::Bytes;
 use dunlin::{
     identity::{ClusterSecret, NodeKey, PeerId},
-    membership::{self, Conduct, DownReason, proto::Local},
+    membership::{self, DownReason, proto::Local},
     pubsub::{self, proto::Author},
     transport::PeerAddr,
 };
+
+use super::Fault;
 
 #[derive(serde::Serialize)]
 pub(super) enum Message {
@@ -26,11 +29,24 @@ impl Message {
     pub(super) fn has_payload(&self) -> bool {
         matches!(self, Self::PubSub(message) if message.has_payload())
     }
+
+    pub(super) fn is_dropped_by(&self, fault: Option<&Fault>) -> bool {
+        let is_advertisement = matches!(self, Self::PubSub(message) if message.is_advertisement());
+        match fault {
+            Some(Fault::Mute) => self.has_payload() || is_advertisement,
+            Some(Fault::Withholding) => self.has_payload(),
+            _ => false,
+        }
+    }
 }
 
 pub(super) enum Action {
     Send(PeerId, Message),
     WakeAt(Instant),
+    /// A subscriber got another node's message.
+    Delivered(Bytes),
+    /// A batch came this many hops.
+    Hops(u16),
 }
 
 /// A running node.
@@ -58,7 +74,7 @@ impl Node {
     pub(super) fn new(
         number: usize,
         epoch: u64,
-        config: membership::Config,
+        (config, broadcast): (membership::Config, pubsub::Config),
         seed: u64,
         now: Instant,
     ) -> Self {
@@ -73,7 +89,7 @@ impl Node {
             received: Vec::new(),
             neighbors_lost: Vec::new(),
             deaths_seen: 0,
-            pubsub: pubsub::proto::Protocol::new(author, pubsub::Config::default(), now),
+            pubsub: pubsub::proto::Protocol::new(author, broadcast, now),
             addr,
             started: now,
             alarm: None,
@@ -100,7 +116,7 @@ impl Node {
     }
 
     pub(super) fn publish(&mut self, text: &str, now: Instant) {
-        let message = ("sim".parse().expect("it is a topic"), bytes::Bytes::from(text.to_owned()));
+        let message = ("sim".parse().expect("it is a topic"), Bytes::from(text.to_owned()));
         self.pubsub.handle_publish(vec![message], now).expect("the text is short");
     }
 
@@ -138,7 +154,10 @@ impl Node {
                 Output::Send(to, message) => {
                     actions.push(Action::Send(to.id(), Message::Membership(message)));
                 }
-                Output::Event(Event::NeighborUp(peer)) => self.pubsub.handle_neighbor_up(peer),
+                Output::Event(Event::NeighborUp(peer)) => {
+                    let score = self.membership.score(peer.id());
+                    self.pubsub.handle_neighbor_up(peer, score, now);
+                }
                 Output::Event(Event::NeighborDown(peer, reason)) => {
                     self.neighbors_lost.push(reason);
                     self.pubsub.handle_neighbor_down(peer);
@@ -152,21 +171,29 @@ impl Node {
                 other => panic!("unexpected: {other:?}"),
             }
         }
+        self.pubsub.handle_scores(|peer| self.membership.score(peer), now);
         while let Some(output) = self.pubsub.poll_output(now) {
             use pubsub::proto::Output;
             match output {
                 Output::Send(to, message) => {
                     actions.push(Action::Send(to.id(), Message::PubSub(message)));
                 }
-                Output::Event(event, published) => {
-                    self.received.extend((self.started <= published).then_some(event));
+                Output::Messages(messages, published) if self.started <= published => {
+                    for message in messages {
+                        let is_foreign = message.author != self.addr.id();
+                        actions
+                            .extend(is_foreign.then(|| Action::Delivered(message.payload.clone())));
+                        self.received.push(pubsub::Event::Message(message));
+                    }
                 }
-                Output::Flooded(peer) => {
-                    self.membership.handle_conduct(peer, Conduct::DuplicateFlood, now)
+                Output::Gap(gap, published) if self.started <= published => {
+                    self.received.push(pubsub::Event::Gap(gap))
                 }
-                Output::Accepted { from, .. } => {
-                    self.membership.handle_conduct(from, Conduct::Valid, now)
+                Output::Conduct(peer, conduct) => {
+                    self.membership.handle_conduct(peer, conduct, now)
                 }
+                Output::Hops(_, hops) => actions.push(Action::Hops(hops)),
+                Output::Messages(..) | Output::Gap(..) | Output::Epoch(_) => {}
                 other => panic!("unexpected: {other:?}"),
             }
         }

@@ -33,16 +33,19 @@ pub fn mass_failure(seed: u64, size: usize) -> Vec<usize> {
 
 /// For this many seconds, has one node crash or leave and one join each second.
 pub fn churn(sim: &mut Sim, seconds: usize) {
-    for second in 0..seconds {
-        let running = Vec::from_iter(sim.running().map(|(number, _)| number));
-        let victim = running[second * 7919 % running.len()];
-        if second % 3 == 0 {
-            sim.leave(victim)
-        } else {
-            sim.crash(victim)
-        }
-        sim.grow(1, SECOND);
+    (0..seconds).for_each(|second| turn_over(sim, second, 0));
+}
+
+/// One second of [`churn`], in which the first `spared` nodes stay.
+pub(super) fn turn_over(sim: &mut Sim, second: usize, spared: usize) {
+    let running = Vec::from_iter(sim.running().map(|(number, _)| number).skip(spared));
+    let victim = running[second * 7919 % running.len()];
+    if second.is_multiple_of(3) {
+        sim.leave(victim)
+    } else {
+        sim.crash(victim)
     }
+    sim.grow(1, SECOND);
 }
 
 /// How bad peers stand at the end of a run.

@@ -1,7 +1,9 @@
 //! Real `dunlin` processes, over real QUIC on loopback, with real files.
 #![cfg(unix)]
 
+mod bridge;
 mod control;
+mod delivery;
 mod lifecycle;
 mod messages;
 #[cfg(target_os = "linux")]

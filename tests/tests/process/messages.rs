@@ -84,7 +84,7 @@ fn a_subscriber_that_does_not_read_is_told_how_many_it_missed() {
     let [a] = cluster();
     let subscriber = a.subscribe(&["t", "--json"]).unwrap();
     subscriber.signal(Signal::STOP).unwrap();
-    let input = format!("{}\n", "x".repeat(MAX_PAYLOAD)).repeat(50);
+    let input = format!("{}\n", "x".repeat(MAX_PAYLOAD)).repeat(110);
     Running::spawn(a.command(&["pub", "t"]), input.as_bytes())
         .unwrap()
         .finish()
@@ -99,7 +99,7 @@ fn a_subscriber_that_does_not_read_is_told_how_many_it_missed() {
         let gaps: Vec<_> =
             gaps.map(|line| line.ok()?["gap"].as_u64()).collect::<Option<_>>().context("cut")?;
         let accounted = output.lines().count() - gaps.len() + gaps.iter().sum::<u64>() as usize;
-        ensure!(!gaps.is_empty() && accounted == 50, "{accounted} with the gaps {gaps:?}");
+        ensure!(!gaps.is_empty() && accounted == 110, "{accounted} with the gaps {gaps:?}");
         Ok(())
     })
     .unwrap();

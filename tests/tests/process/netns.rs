@@ -7,7 +7,7 @@ use dunlin_tests::{
     process::{Lab, Machine},
 };
 
-use crate::{DUNLIN, arg, assert_says};
+use crate::{DUNLIN, arg, assert_says, delivery::Audit};
 
 #[test]
 #[ignore = "needs network namespaces"]
@@ -88,11 +88,18 @@ fn a_cut_link_is_dropped_and_both_its_ends_stay_members() {
 
 #[test]
 #[ignore = "needs network namespaces"]
-fn twelve_nodes_split_in_two_and_become_one_cluster_again() {
+fn twelve_nodes_split_in_two_and_become_one_cluster_again_with_every_message() {
     let lab = Lab::new(12).unwrap();
     let machines = cluster(&lab);
-    lab.cut(0..6, 6..12).unwrap();
+    let mut audit = Audit::new(&machines);
+    audit.publish(20);
+    // Two authors are on one side, and one is on the other.
+    [(0..2, 2..8), (8..12, 2..8)].into_iter().for_each(|(a, b)| lab.cut(a, b).unwrap());
+    audit.publish(20);
     machines.iter().for_each(|machine| machine.wait_for_members(6).unwrap());
+    audit.publish(20);
     lab.heal().unwrap();
     machines.iter().for_each(|machine| machine.wait_for_members(12).unwrap());
+    audit.publish(20);
+    assert_eq!(audit.missed(0..12), [0; 12]);
 }

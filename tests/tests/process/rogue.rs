@@ -57,10 +57,11 @@ fn a_forged_author_and_an_oversize_frame_are_refused_and_the_node_goes_on() {
     let (invite, key) = (invite(&a), NodeKey::generate());
     let subscriber = a.subscribe(&["t", "--count", "1"]).unwrap();
 
-    let (author, now) =
-        (Author::new(key.clone(), invite.secret().scope(), u64::MAX), Instant::now());
+    let (author, now) = (Author::new(key.clone(), invite.secret().scope(), 1), Instant::now());
     let mut forger = Protocol::new(author, Default::default(), now);
-    forger.handle_neighbor_up(invite.members()[0].clone());
+    forger.handle_neighbor_up(invite.members()[0].clone(), None, now);
+    let Some(Output::Send(_, hello)) = forger.poll_output(now) else { panic!("no greeting") };
+    forger.handle_message(invite.members()[0].id(), hello, now);
     forger.handle_publish(vec![("t".parse().unwrap(), "forged".into())], now).unwrap();
     let Some(Output::Send(_, signed)) = forger.poll_output(now) else { panic!("nothing to send") };
     let mut bytes = cbor::encode(&signed);

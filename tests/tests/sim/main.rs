@@ -1,5 +1,6 @@
 //! Whole clusters in the simulator.
 
+mod broadcast;
 mod membership;
 
 use std::time::Duration;
@@ -47,12 +48,12 @@ fn a_thousand_nodes_form_one_overlay_and_a_broadcast_reaches_each_exactly_once()
 
     sim.publish(0, "floods");
     sim.run(2 * SECOND);
-    let flood = std::mem::take(&mut sim.payloads_sent);
+    let flood = std::mem::take(&mut sim.tally.payloads);
     sim.publish(0, "follows the tree");
     sim.run(2 * SECOND);
     assert_all_received(&sim, &["floods", "follows the tree"]);
-    println!("copies sent: {flood} of the first message, {} of the second", sim.payloads_sent);
-    assert!(sim.payloads_sent < 1100, "the tree takes {} copies", sim.payloads_sent);
+    println!("copies sent: {flood} of the first message, {} of the second", sim.tally.payloads);
+    assert!(sim.tally.payloads < 1100, "the tree takes {} copies", sim.tally.payloads);
 }
 
 #[test]

@@ -55,6 +55,7 @@ pub(super) async fn publish(
     Query(TopicQuery { topic, lines }): Query<TopicQuery>,
     body: Bytes,
 ) -> Answer<api::Published> {
+    check_is_open(&topic)?;
     let mut published = 0;
     if !lines {
         server.node.pubsub().publish(&topic, body).await?;
@@ -67,6 +68,15 @@ pub(super) async fn publish(
         published += 1;
     }
     Ok(Json(api::Published { published }))
+}
+
+/// What is published there would be read by the nodes themselves.
+pub(super) fn check_is_open(topic: &Topic) -> Result<(), Refusal> {
+    if topic.as_str().starts_with("dunlin/") {
+        let error = "topics that start with dunlin/ are the nodes' own; choose another";
+        return Err(Refusal::new(StatusCode::BAD_REQUEST, error));
+    }
+    Ok(())
 }
 
 pub(super) async fn subscribe(server: App, Query(query): Query<TopicQuery>) -> impl IntoResponse {

@@ -4,6 +4,7 @@ use std::{
     collections::BTreeMap,
     fmt::Display,
     fs,
+    num::{NonZeroU16, NonZeroU32},
     path::{Path, PathBuf},
 };
 
@@ -38,6 +39,9 @@ struct File {
     auth: Option<AdmissionMode>,
     library: Option<PathBuf>,
     control: Option<String>,
+    retention: Option<NonZeroU32>,
+    #[serde(alias = "retention-mib")]
+    retention_mib: Option<NonZeroU16>,
 }
 
 #[derive(Deserialize)]
@@ -74,6 +78,8 @@ fn parse(text: &str, path: &Path) -> Result<(Settings, Entrance)> {
         auth: file.auth,
         library: file.library.map(beside),
         control: field("control", file.control.as_deref().map(args::control))?,
+        retention: file.retention,
+        retention_mib: file.retention_mib,
     };
     let entrance = Entrance {
         origin: path.display().to_string(),

@@ -157,6 +157,16 @@ impl Memory {
         config.profile.tags = settings.tags.unwrap_or_default();
         config.profile.location = settings.location;
         config.pubsub.min_epoch = self.state.epoch.saturating_add(1);
+        if let Some(seconds) = settings.retention {
+            config.pubsub.retention = std::time::Duration::from_secs(seconds.get().into());
+        }
+        if let Some(mib) = settings.retention_mib {
+            config.pubsub.retention_bytes = usize::from(mib.get()).saturating_mul(1 << 20);
+            // A longer repair has more messages wait for it, and releases them all at once.
+            let more = config.pubsub.retention_bytes.saturating_sub(config.pubsub.held_bytes);
+            config.pubsub.held_bytes += more;
+            config.pubsub.subscriber_bytes = config.pubsub.subscriber_bytes.saturating_add(more);
+        }
         config
     }
 

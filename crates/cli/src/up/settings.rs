@@ -4,6 +4,7 @@ use std::{
     collections::BTreeMap,
     env,
     net::{Ipv4Addr, SocketAddr},
+    num::{NonZeroU16, NonZeroU32},
     path::{self, PathBuf},
 };
 
@@ -36,6 +37,9 @@ pub(super) struct Settings {
     pub(super) auth: Option<AdmissionMode>,
     pub(super) library: Option<PathBuf>,
     pub(super) control: Option<SocketAddr>,
+    /// In seconds.
+    pub(super) retention: Option<NonZeroU32>,
+    pub(super) retention_mib: Option<NonZeroU16>,
 }
 
 impl Settings {
@@ -51,6 +55,8 @@ impl Settings {
             auth: self.auth.or(weaker.auth),
             library: self.library.or(weaker.library),
             control: self.control.or(weaker.control),
+            retention: self.retention.or(weaker.retention),
+            retention_mib: self.retention_mib.or(weaker.retention_mib),
         }
     }
 
@@ -83,6 +89,8 @@ impl Given {
             auth: args.auth,
             library: args.library.map(path::absolute).transpose()?,
             control: args.control,
+            retention: args.retention,
+            retention_mib: args.retention_mib,
         };
         if let Some(library) = flags.library.as_ref().filter(|path| path.to_str().is_none()) {
             return Err(Usage(format!("--library: {} is not Unicode", library.display())).into());

@@ -5,6 +5,8 @@ use std::{
     time::{Duration, Instant},
 };
 
+use bytes::Bytes;
+
 use super::Announcement;
 use crate::{Entry, identity::PeerId};
 
@@ -16,6 +18,8 @@ const MAX_LIFETIME: Duration = Duration::from_secs(2 * 3600);
 /// What an announcement brought, from the least to the most.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Novelty {
+    /// It is of an earlier run than the last one heard.
+    Outdated,
     Ignored,
     Same,
     Changed,
@@ -28,8 +32,9 @@ pub(crate) struct Directory {
     max_entries: usize,
     listed: BTreeMap<PeerId, (Entry, Instant)>,
     expiries: BTreeSet<(Instant, PeerId)>,
-    /// The epoch and counter last seen. They outlast the entry, or a replay would bring it back.
-    positions: BTreeMap<PeerId, (u64, u64)>,
+    /// The epoch and counter last seen, and the bytes that prove them. They outlast the entry, or a
+    /// replay would bring it back.
+    positions: BTreeMap<PeerId, ((u64, u64), Bytes)>,
 }
 
 impl Directory {
@@ -50,15 +55,27 @@ impl Directory {
         self.listed.len()
     }
 
-    pub(super) fn insert(&mut self, announcement: Announcement, now: Instant) -> (Novelty, Entry) {
+    /// The last announcement of a peer, as it was signed.
+    pub(super) fn signed(&self, peer: PeerId) -> Option<Bytes> {
+        self.positions.get(&peer).map(|(_, bytes)| bytes.clone())
+    }
+
+    pub(super) fn insert(
+        &mut self,
+        announcement: Announcement,
+        signed: &[u8],
+        now: Instant,
+    ) -> (Novelty, Entry) {
         let (peer, position) = (announcement.addr.id(), (announcement.epoch, announcement.counter));
         let lifetime = Duration::from_millis(announcement.interval_ms.into()).mul_f64(LIFETIMES);
         let entry = Entry::from(announcement);
-        let last = self.positions.get(&peer).copied();
-        if Some(position) <= last || last.is_none() && !self.make_room() {
+        let last = self.positions.get(&peer).map(|(position, _)| *position);
+        if last.is_some_and(|(epoch, _)| position.0 < epoch) {
+            return (Novelty::Outdated, entry);
+        } else if Some(position) <= last || last.is_none() && !self.make_room() {
             return (Novelty::Ignored, entry);
         }
-        self.positions.insert(peer, position);
+        self.positions.insert(peer, (position, Bytes::copy_from_slice(signed)));
 
         let expiry = now + lifetime.min(MAX_LIFETIME);
         let old = self.listed.insert(peer, (entry.clone(), expiry));

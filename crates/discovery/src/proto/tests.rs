@@ -67,6 +67,33 @@ fn the_epoch_orders_announcements_and_the_clock_does_not() {
 }
 
 #[test]
+fn a_peer_whose_clock_went_back_is_reminded_once_and_is_heard_again() {
+    let now = Instant::now();
+    let [mut node, mut bystander] = [0, 2].map(|node| start(node, 1, Config::default(), now));
+    let (before, _) = announce(&mut start(1, 9000, Config::default(), now), 1);
+    let mut peer = start(1, 5, Config::default(), now);
+    let (stale, _) = announce(&mut peer, 2);
+    for node in [&mut node, &mut bystander] {
+        [&before, &stale].iter().for_each(|bytes| node.handle_message(bytes, now));
+    }
+    let reminder = |node: &mut Announcer| {
+        node.handle_timeout(now + SECOND, 0);
+        outputs(node).into_iter().find_map(|output| match output {
+            Output::Remind(bytes) => Some(bytes),
+            _ => None,
+        })
+    };
+    let bytes = reminder(&mut node).unwrap();
+    bystander.handle_message(&bytes, now);
+    assert_eq!(reminder(&mut bystander), None);
+
+    peer.handle_message(&bytes, now + SECOND);
+    let (fresh, time) = announce(&mut peer, 3);
+    node.handle_message(&fresh, time);
+    assert_eq!((time, node.directory().get(peer.key.id()).unwrap().time_us), (now + SECOND, 3));
+}
+
+#[test]
 fn an_entry_expires_and_a_replay_does_not_bring_it_back() {
     let now = Instant::now();
     let mut node = start(0, 1, Config { max_entries: 1, ..Config::default() }, now);

@@ -28,6 +28,8 @@ pub struct ScoreConfig {
     pub flood_penalty: u32,
     /// The cost of a rate violation. Default: 5.
     pub rate_penalty: u32,
+    /// The cost of offering a message and then not sending it. Default: 20.
+    pub withheld_penalty: u32,
     /// How many requests a second a peer may make of membership. The rest are dropped, and each such
     /// second is one rate violation. Default: 100.
     pub max_request_rate: u32,
@@ -71,6 +73,7 @@ impl Default for ScoreConfig {
             invalid_penalty: 50,
             flood_penalty: 10,
             rate_penalty: 5,
+            withheld_penalty: 20,
             max_request_rate: 100,
             max_connection_events: 10,
             hourly_decay: 0.9,

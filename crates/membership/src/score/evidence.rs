@@ -41,6 +41,7 @@ pub(super) struct Evidence {
     invalid: f64,
     floods: f64,
     rate_violations: f64,
+    withheld: f64,
 }
 
 impl Evidence {
@@ -50,6 +51,7 @@ impl Evidence {
             Conduct::Invalid => &mut self.invalid,
             Conduct::DuplicateFlood => &mut self.floods,
             Conduct::RateViolation => &mut self.rate_violations,
+            Conduct::Withheld => &mut self.withheld,
             Conduct::RoundTrip(time) => {
                 let step = STEPS.partition_point(|ms| Duration::from_millis(*ms) < time);
                 &mut self.round_trips[step.min(STEPS.len() - 1)]
@@ -58,11 +60,20 @@ impl Evidence {
     }
 
     pub(super) fn decay(&mut self, factor: f64) {
-        let Self { round_trips, connections, probes, valid, invalid, floods, rate_violations } =
-            self;
+        let Self {
+            round_trips,
+            connections,
+            probes,
+            valid,
+            invalid,
+            floods,
+            rate_violations,
+            withheld,
+        } = self;
         let tallies =
             [connections, probes].into_iter().flat_map(|t| [&mut t.succeeded, &mut t.failed]);
-        let counters = tallies.chain(round_trips).chain([valid, invalid, floods, rate_violations]);
+        let counters =
+            tallies.chain(round_trips).chain([valid, invalid, floods, rate_violations, withheld]);
         counters.for_each(|counter| *counter *= factor);
     }
 
@@ -104,7 +115,8 @@ impl Evidence {
         let earned = (self.valid / f64::from(config.messages_per_point)).floor();
         let lost = self.invalid * f64::from(config.invalid_penalty)
             + self.floods * f64::from(config.flood_penalty)
-            + self.rate_violations * f64::from(config.rate_penalty);
+            + self.rate_violations * f64::from(config.rate_penalty)
+            + self.withheld * f64::from(config.withheld_penalty);
         // The total is at its lowest long before this.
         (earned.min(config.max_compliance.into()) - lost).max(-1e6).round() as i32
     }

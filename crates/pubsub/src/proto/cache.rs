@@ -1,45 +1,26 @@
 //! The recent batches, kept for neighbours that lack them.
 
 use std::{
-    collections::{BTreeMap, VecDeque},
+    collections::{BTreeMap, BTreeSet, VecDeque},
     time::{Duration, Instant},
 };
 
-use super::wire::{Advert, Batch, BatchId, Body, Millis};
-use crate::{Config, identity::Signed};
+use super::{
+    batch::{Batch, BatchId},
+    tips::Tips,
+};
+use crate::{Config, identity::PeerId};
 
-/// What a batch is charged beside its body, so that tiny ones are bounded too.
-const BATCH_OVERHEAD: usize = 256;
-/// The same for each payload in it.
-const PAYLOAD_OVERHEAD: usize = 32;
+/// How many ids outlast their batches, so that a late advertisement is not taken for news.
+const MAX_DROPPED: usize = 8192;
 
-/// A checked batch, and what this node knows of its journey.
-#[derive(Debug, Clone)]
+#[derive(Debug)]
 pub(super) struct Entry {
-    pub(super) batch: Signed<Batch>,
-    /// The hops that it took to get here.
-    pub(super) round: u16,
-    /// Never earlier than the truth, since time on the wire is not counted.
-    pub(super) published: Instant,
-}
-
-impl Entry {
-    pub(super) fn id(&self) -> BatchId {
-        BatchId::of(&self.batch)
-    }
-
-    pub(super) fn weight(&self) -> usize {
-        self.batch.body_len() + BATCH_OVERHEAD + self.batch.peek().payloads.len() * PAYLOAD_OVERHEAD
-    }
-
-    pub(super) fn gossip(&self, now: Instant) -> Body {
-        let Advert(_, round, age) = self.advert(now);
-        Body::Gossip { batch: self.batch.clone(), round, age }
-    }
-
-    pub(super) fn advert(&self, now: Instant) -> Advert {
-        Advert(self.id(), self.round.saturating_add(1), Millis::between(self.published, now))
-    }
+    pub(super) batch: Batch,
+    /// The neighbour that delivered it first, unless it was published here.
+    pub(super) from: Option<PeerId>,
+    /// The deepest backlog that it is known to have met.
+    pub(super) depth: u8,
 }
 
 #[derive(Debug)]
@@ -50,6 +31,9 @@ pub(super) struct Cache {
     /// In the order of arrival, each with its expiry.
     arrivals: VecDeque<(BatchId, Instant)>,
     bytes: usize,
+    dropped: BTreeSet<BatchId>,
+    drops: VecDeque<BatchId>,
+    pub(super) tips: Tips,
 }
 
 impl Cache {
@@ -60,33 +44,55 @@ impl Cache {
             entries: BTreeMap::new(),
             arrivals: VecDeque::new(),
             bytes: 0,
+            dropped: BTreeSet::new(),
+            drops: VecDeque::new(),
+            tips: Tips::default(),
         }
     }
 
-    pub(super) fn get(&self, id: BatchId) -> Option<&Entry> {
-        self.entries.get(&id)
+    /// The batch, or else its tip.
+    pub(super) fn get(&self, id: BatchId) -> Option<&Batch> {
+        self.entries.get(&id).map(|entry| &entry.batch).or_else(|| self.tips.get(id))
     }
 
-    /// In the order of arrival.
-    pub(super) fn iter(&self) -> impl DoubleEndedIterator<Item = &Entry> {
+    pub(super) fn entry(&mut self, id: BatchId) -> Option<&mut Entry> {
+        self.entries.get_mut(&id)
+    }
+
+    /// Whether the whole batch has been here lately.
+    pub(super) fn has_seen(&self, id: BatchId) -> bool {
+        self.entries.contains_key(&id) || self.dropped.contains(&id)
+    }
+
+    /// The batches, in the order of arrival.
+    pub(super) fn batches(&self) -> impl DoubleEndedIterator<Item = &Batch> {
         self.arrivals.iter().filter_map(|(id, _)| self.get(*id))
     }
 
-    pub(super) fn len(&self) -> usize {
-        self.entries.len()
+    /// All that it can offer: the tips of which no more is left, and then the batches.
+    pub(super) fn iter(&self) -> impl Iterator<Item = &Batch> {
+        self.tips.iter().filter(|tip| !self.entries.contains_key(&tip.id())).chain(self.batches())
     }
 
-    /// Adds a batch that is not here yet. The newest is kept whatever its size.
-    pub(super) fn insert(&mut self, entry: Entry, now: Instant) {
-        self.bytes += entry.weight();
-        while self.bytes > self.max_bytes && self.remove_oldest() {}
-        self.arrivals.push_back((entry.id(), now + self.retention));
-        self.entries.insert(entry.id(), entry);
+    /// No fewer than [`iter`](Self::iter) yields.
+    pub(super) fn len(&self) -> usize {
+        self.entries.len() + self.tips.len()
+    }
+
+    /// Adds a batch or a tip that is not here yet. The newest is kept whatever its size.
+    pub(super) fn insert(&mut self, batch: Batch, from: Option<PeerId>, now: Instant) {
+        self.tips.advance(&batch);
+        if batch.payloads.is_some() {
+            self.bytes += batch.weight();
+            while self.bytes > self.max_bytes && self.drop_oldest() {}
+            self.arrivals.push_back((batch.id(), now + self.retention));
+            self.entries.insert(batch.id(), Entry { batch, from, depth: 0 });
+        }
     }
 
     pub(super) fn handle_timeout(&mut self, now: Instant) {
         while self.poll_timeout().is_some_and(|expiry| expiry <= now) {
-            self.remove_oldest();
+            self.drop_oldest();
         }
     }
 
@@ -94,8 +100,14 @@ impl Cache {
         self.arrivals.front().map(|(_, expiry)| *expiry)
     }
 
-    fn remove_oldest(&mut self) -> bool {
-        let oldest = self.arrivals.pop_front().and_then(|(id, _)| self.entries.remove(&id));
-        oldest.map(|entry| self.bytes -= entry.weight()).is_some()
+    fn drop_oldest(&mut self) -> bool {
+        let Some((id, _)) = self.arrivals.pop_front() else { return false };
+        self.bytes -= self.entries.remove(&id).map_or(0, |entry| entry.batch.weight());
+        self.dropped.insert(id);
+        self.drops.push_back(id);
+        if self.drops.len() > MAX_DROPPED {
+            self.drops.pop_front().map(|oldest| self.dropped.remove(&oldest));
+        }
+        true
     }
 }

@@ -1,7 +1,4 @@
-//! One neighbour: whether it is on the tree, and what it has yet to be sent.
-//!
-//! The queues hold ids and are read only while the neighbour keeps up, so a frozen one costs no
-//! payload memory.
+//! One neighbour: how it stands, whether it keeps up, and what it has yet to be sent.
 
 use std::{
     collections::VecDeque,
@@ -10,119 +7,225 @@ use std::{
 };
 
 use super::{
+    batch::{Batch, BatchId, TreeId},
     cache::Cache,
-    wire::{BatchId, Body, MAX_IDS},
+    wire::{Body, MAX_IDS},
 };
-use crate::{Config, transport::PeerAddr};
+use crate::{Config, membership::Score, transport::PeerAddr};
 
-/// How long after a prune duplicates may still be on their way.
-const PRUNE_GRACE: Duration = Duration::from_secs(2);
-/// How many duplicates after that are a flood.
-const FLOOD: u32 = 16;
+/// The backlog, in bytes, that slows an author all the way down to [`Config::min_rate`].
+const FULL_BACKLOG: usize = 32 << 20;
+/// A neighbour that stalled is not waited for again until it has kept up for this long.
+const PROBATION: Duration = Duration::from_secs(5);
+/// How long a neighbour that was asked for a batch may go without sending any.
+const ANSWER_WAIT: Duration = Duration::from_secs(5);
+/// An advertisement is withdrawn only from a queue this short, since that takes a search.
+const SHORT_QUEUE: usize = 32;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) enum Flow {
+enum Flow {
     Open,
-    /// Its queue in the transport is full. Publishing waits for it, until this time.
+    /// Its queue in the transport is full. If that lasts until this time, it has stalled.
     Congested(Instant),
-    /// It has been congested for too long to wait for.
+    /// It only gets advertisements, once it reads again.
     Stalled,
 }
 
 #[derive(Debug)]
 pub(super) struct Link {
     pub(super) addr: PeerAddr,
-    pub(super) eager: bool,
-    pub(super) flow: Flow,
-    /// When it was told to stop, and how many duplicates it has sent too long after that.
-    pruned: Option<(Instant, u32)>,
-    to_push: VecDeque<BatchId>,
+    pub(super) opened: Instant,
+    pub(super) score: Score,
+    /// Whether its score keeps it lazy in every tree.
+    pub(super) is_shunned: bool,
+    /// When it last sent a batch that it had been asked for.
+    pub(super) last_answer: Option<Instant>,
+    /// The first batch that it was asked for since it last sent any, and when.
+    question: Option<(BatchId, Instant)>,
+    /// How many more batches it may ask for: two for each that it was told of.
+    credit: usize,
+    flow: Flow,
+    probation_ends: Instant,
+    to_push: VecDeque<Batch>,
+    /// The weight of `to_push`.
+    backlog: usize,
     to_advertise: VecDeque<BatchId>,
+    advert_delay: Duration,
     /// When the advertisements go out. With none, they are due.
     advertise_at: Option<Instant>,
 }
 
 impl Link {
-    /// A new neighbour starts eager, and is told of all that it may have missed.
-    pub(super) fn new(addr: PeerAddr, cache: &Cache) -> Self {
+    pub(super) fn new(addr: PeerAddr, score: Score, advert_delay: Duration, now: Instant) -> Self {
         Self {
             addr,
-            eager: true,
+            opened: now,
+            score,
+            is_shunned: false,
+            last_answer: None,
+            question: None,
+            credit: 0,
             flow: Flow::Open,
-            pruned: None,
+            probation_ends: now,
             to_push: VecDeque::new(),
-            to_advertise: cache.iter().map(|entry| entry.id()).collect(),
+            backlog: 0,
+            to_advertise: VecDeque::new(),
+            advert_delay,
             advertise_at: None,
         }
     }
 
-    pub(super) fn set_eager(&mut self, eager: bool) {
-        self.eager = eager;
-        self.pruned.take_if(|_| eager);
+    /// Its median round trip, once one was measured.
+    pub(super) fn round_trip(&self) -> Option<Duration> {
+        self.score.percentiles.map(|[median, ..]| median)
     }
 
-    /// Notes a duplicate, which is answered with a prune. Returns whether it completes a flood.
-    pub(super) fn is_flooding(&mut self, now: Instant) -> bool {
-        let (since, count) = self.pruned.get_or_insert((now, 0));
-        *count += u32::from(*since + PRUNE_GRACE <= now);
-        self.pruned.take_if(|(_, count)| *count >= FLOOD).is_some()
+    /// Tells it at once of all that it may have missed.
+    pub(super) fn advertise_all(&mut self, cache: &Cache) {
+        self.to_advertise = cache.iter().map(Batch::id).collect();
+        self.credit += 2 * self.to_advertise.len();
     }
 
-    /// Passes on a new batch, whole or as an advertisement.
-    pub(super) fn forward(&mut self, id: BatchId, cache: &Cache, config: &Config, now: Instant) {
-        if self.eager && self.flow != Flow::Stalled {
-            return self.push(id, cache);
-        }
+    pub(super) fn advertise(&mut self, id: BatchId, cache: &Cache, now: Instant) {
         if self.to_advertise.is_empty() {
-            self.advertise_at = Some(now + config.advert_delay);
+            self.advertise_at = Some(now + self.advert_delay);
         }
-        enqueue(&mut self.to_advertise, id, cache);
+        self.to_advertise.push_back(id);
+        // What is further back than the cache reaches can no longer be served.
+        let reach = cache.len() + MAX_IDS;
+        self.to_advertise.drain(..self.to_advertise.len().saturating_sub(reach));
+        self.credit = (self.credit + 2).min(2 * reach);
     }
 
-    pub(super) fn push(&mut self, id: BatchId, cache: &Cache) {
-        enqueue(&mut self.to_push, id, cache);
-    }
-
-    pub(super) fn handle_timeout(&mut self, now: Instant) {
-        self.advertise_at.take_if(|due| *due <= now);
-        if matches!(self.flow, Flow::Congested(patience) if patience <= now) {
-            // By the time it reads again, others will have given it most of this.
-            self.flow = Flow::Stalled;
-            self.to_advertise.append(&mut self.to_push);
-        }
-    }
-
-    pub(super) fn poll_timeout(&self) -> Option<Instant> {
-        match self.flow {
-            Flow::Open => self.advertise_at,
-            Flow::Congested(patience) => Some(patience),
-            Flow::Stalled => None,
+    /// It has this batch, and need not be told of it.
+    pub(super) fn withdraw(&mut self, id: BatchId) {
+        if self.to_advertise.len() <= SHORT_QUEUE {
+            self.to_advertise.retain(|queued| *queued != id);
+            self.advertise_at.take_if(|_| self.to_advertise.is_empty());
         }
     }
 
-    pub(super) fn poll_message(&mut self, cache: &Cache, now: Instant) -> Option<Body> {
-        if self.flow != Flow::Open {
-            return None;
+    pub(super) fn push(&mut self, batch: &Batch, cache: &Cache, config: &Config, now: Instant) {
+        if self.backlog > FULL_BACKLOG + config.retention_bytes {
+            self.stall(now);
         }
-        if let Some(entry) = iter::from_fn(|| self.to_push.pop_front()).find_map(|id| cache.get(id))
-        {
-            return Some(entry.gossip(now));
+        if self.flow == Flow::Stalled {
+            return self.advertise(batch.id(), cache, now);
         }
-        if self.advertise_at.is_some() {
-            return None;
-        }
-        let cached = iter::from_fn(|| self.to_advertise.pop_front()).filter_map(|id| cache.get(id));
-        let adverts: Vec<_> = cached.map(|entry| entry.advert(now)).take(MAX_IDS).collect();
-        (!adverts.is_empty()).then_some(Body::IHave { adverts })
+        self.backlog += batch.weight();
+        self.to_push.push_back(batch.clone());
+    }
+
+    /// Turns the batches that wait for it in one tree, or in all, into advertisements.
+    pub(super) fn hold_back(&mut self, is_affected: impl Fn(TreeId) -> bool) {
+        self.to_push.retain(|batch| {
+            let is_held_back = is_affected(batch.id().tree());
+            if is_held_back {
+                self.backlog -= batch.weight();
+                self.to_advertise.push_back(batch.id());
+                self.credit += 1;
+            }
+            !is_held_back
+        });
+    }
+
+    /// Counts a request, and returns whether it is within the neighbour's credit.
+    pub(super) fn may_ask(&mut self) -> bool {
+        self.credit.checked_sub(1).map(|left| self.credit = left).is_some()
+    }
+
+    pub(super) fn note_question(&mut self, id: BatchId, now: Instant) {
+        self.question.get_or_insert((id, now));
+    }
+
+    /// A batch or a tip came. Returns how long it took, if it is an answer with nothing before it.
+    pub(super) fn note_batch(&mut self, id: BatchId, now: Instant) -> Option<Duration> {
+        self.question.take().filter(|(asked, _)| *asked == id).map(|(_, time)| now - time)
+    }
+
+    pub(super) fn forget_question(&mut self) {
+        self.question = None;
+    }
+
+    /// Whether it has now left a request unanswered.
+    pub(super) fn take_unanswered(&mut self, now: Instant) -> bool {
+        self.question.take_if(|(_, asked)| *asked + ANSWER_WAIT <= now).is_some()
+    }
+
+    pub(super) fn is_open(&self) -> bool {
+        self.flow == Flow::Open
+    }
+
+    /// Whether it is congested, and still worth waiting for.
+    pub(super) fn is_waited_for(&self) -> bool {
+        matches!(self.flow, Flow::Congested(stalls) if self.probation_ends <= stalls)
+    }
+
+    /// How deep its backlog is, out of 255, if authors are to slow down for it.
+    pub(super) fn depth(&self) -> u8 {
+        let depth = self.backlog.min(FULL_BACKLOG) / FULL_BACKLOG.div_ceil(255);
+        if self.is_waited_for() { depth as u8 } else { 0 }
     }
 
     pub(super) fn has_unsent(&self) -> bool {
         !self.to_push.is_empty()
     }
-}
 
-/// A queue that is longer than the cache holds ids that can no longer be served, or repeats.
-fn enqueue(queue: &mut VecDeque<BatchId>, id: BatchId, cache: &Cache) {
-    queue.push_back(id);
-    queue.drain(..queue.len().saturating_sub(cache.len() + MAX_IDS));
+    pub(super) fn handle_congested(&mut self, config: &Config, now: Instant) {
+        if self.is_open() {
+            self.flow = Flow::Congested(now + config.stall_timeout);
+            if now < self.probation_ends {
+                self.probation_ends = now + config.stall_timeout + PROBATION;
+            }
+        }
+    }
+
+    pub(super) fn handle_drained(&mut self, now: Instant) {
+        if std::mem::replace(&mut self.flow, Flow::Open) == Flow::Stalled {
+            self.probation_ends = now + PROBATION;
+        }
+    }
+
+    pub(super) fn handle_timeout(&mut self, now: Instant) {
+        self.advertise_at.take_if(|due| *due <= now);
+        if matches!(self.flow, Flow::Congested(stalls) if stalls <= now) {
+            self.stall(now);
+        }
+    }
+
+    pub(super) fn poll_timeout(&self) -> Option<Instant> {
+        let flow = match self.flow {
+            Flow::Open => self.advertise_at,
+            Flow::Congested(stalls) => Some(stalls),
+            Flow::Stalled => None,
+        };
+        flow.into_iter().chain(self.question.map(|(_, asked)| asked + ANSWER_WAIT)).min()
+    }
+
+    pub(super) fn poll_message(&mut self, cache: &Cache, now: Instant) -> Option<Body> {
+        if !self.is_open() {
+            return None;
+        }
+        if self.advertise_at.is_none() {
+            let ids = iter::from_fn(|| self.to_advertise.pop_front());
+            let adverts = ids.filter_map(|id| cache.get(id)).map(|batch| batch.advert(now));
+            let adverts = Vec::from_iter(adverts.take(MAX_IDS));
+            if !adverts.is_empty() {
+                return Some(Body::IHave { adverts });
+            }
+        }
+        let batch = self.to_push.pop_front()?;
+        self.backlog -= batch.weight();
+        Some(batch.message(now))
+    }
+
+    /// By the time that it reads again, others will have given it most of its backlog.
+    fn stall(&mut self, now: Instant) {
+        self.hold_back(|_| true);
+        // Only a link that the transport calls congested is sure to be reported as drained.
+        match self.flow {
+            Flow::Open => self.probation_ends = now + PROBATION,
+            _ => self.flow = Flow::Stalled,
+        }
+    }
 }

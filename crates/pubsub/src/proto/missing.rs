@@ -1,14 +1,14 @@
 //! The batches that were advertised and have not come.
 
 use std::{
-    collections::BTreeMap,
+    collections::{BTreeMap, btree_map::Entry},
     time::{Duration, Instant},
 };
 
-use super::wire::BatchId;
+use super::batch::BatchId;
 use crate::identity::PeerId;
 
-/// About what a full cache holds. Past it, advertisements are ignored.
+/// Twice what a full cache offers. No peer may fill more than half of the room that is left.
 const MAX_MISSING: usize = 1 << 18;
 /// How many of the neighbours that advertised one batch are remembered.
 const MAX_SOURCES: usize = 8;
@@ -16,71 +16,95 @@ const MAX_SOURCES: usize = 8;
 /// A deadline, and a counter that keeps equal deadlines in the order of advertisement.
 type Timer = (Instant, u64);
 
+/// A peer's advertisement of a batch.
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Source {
+    pub(super) peer: PeerId,
+    pub(super) round: u16,
+    pub(super) time: Instant,
+    pub(super) was_asked: bool,
+}
+
 #[derive(Debug)]
 pub(super) struct Wanted {
-    /// Who has it and in which round, in the order that they said so.
-    sources: Vec<(PeerId, u16)>,
-    /// How many of the sources have been asked.
-    asked: usize,
+    /// In the order that they advertised it. There is at least one.
+    pub(super) sources: Vec<Source>,
     timer: Timer,
 }
 
-impl Wanted {
-    /// A source not yet asked, whose path is at least `hops` shorter than `round`.
-    pub(super) fn shortcut(&self, round: u16, hops: u16) -> Option<PeerId> {
-        let (peer, shortest) = self.sources.iter().min_by_key(|(_, round)| *round)?;
-        (self.asked == 0 && round.saturating_sub(*shortest) >= hops.max(1)).then_some(*peer)
-    }
+/// What to do about a batch whose time is up.
+pub(super) enum Verdict {
+    /// Look at it again after this long.
+    Wait(Duration),
+    GiveUp,
 }
 
 #[derive(Debug, Default)]
 pub(super) struct Missing {
     wanted: BTreeMap<BatchId, Wanted>,
     timers: BTreeMap<Timer, BatchId>,
+    /// How many of them each peer was the first to advertise.
+    shares: BTreeMap<PeerId, usize>,
     counter: u64,
 }
 
 impl Missing {
-    pub(super) fn add(&mut self, id: BatchId, source: PeerId, round: u16, deadline: Instant) {
-        if self.wanted.len() >= MAX_MISSING && !self.wanted.contains_key(&id) {
-            return;
-        }
-        let wanted = self.wanted.entry(id).or_insert_with(|| {
-            self.counter += 1;
-            self.timers.insert((deadline, self.counter), id);
-            Wanted { sources: Vec::new(), asked: 0, timer: (deadline, self.counter) }
-        });
-        if wanted.sources.len() < MAX_SOURCES {
-            wanted.sources.push((source, round));
-        }
-    }
-
-    pub(super) fn remove(&mut self, id: BatchId) -> Option<Wanted> {
-        self.wanted.remove(&id).inspect(|wanted| _ = self.timers.remove(&wanted.timer))
-    }
-
-    /// What to ask of whom now. A batch with no source left is given up.
-    pub(super) fn take_due(
-        &mut self,
-        is_neighbor: impl Fn(PeerId) -> bool,
-        retry: Duration,
-        now: Instant,
-    ) -> BTreeMap<PeerId, Vec<BatchId>> {
-        let mut requests = BTreeMap::<_, Vec<_>>::new();
-        let due: Vec<_> = self.timers.extract_if(..=(now, u64::MAX), |_, _| true).collect();
-        for ((_, counter), id) in due {
-            let Some(mut wanted) = self.wanted.remove(&id) else { continue };
-            let untried = &mut wanted.sources[wanted.asked..];
-            // One that is no neighbour may be about to be reported as one.
-            untried.sort_by_key(|(peer, _)| !is_neighbor(*peer));
-            if let Some((peer, _)) = untried.first() {
-                requests.entry(*peer).or_default().push(id);
-                (wanted.asked, wanted.timer) = (wanted.asked + 1, (now + retry, counter));
-                self.timers.insert(wanted.timer, id);
-                self.wanted.insert(id, wanted);
+    /// Returns false if the source has advertised more than its share.
+    pub(super) fn add(&mut self, id: BatchId, source: Source, deadline: Instant) -> bool {
+        let room = MAX_MISSING - self.wanted.len();
+        match self.wanted.entry(id) {
+            Entry::Occupied(wanted) => {
+                let sources = &mut wanted.into_mut().sources;
+                match sources.iter().position(|known| known.peer == source.peer) {
+                    Some(index) => sources[index].was_asked = false,
+                    None if sources.len() < MAX_SOURCES => sources.push(source),
+                    None => {}
+                }
+            }
+            Entry::Vacant(_) if self.shares.get(&source.peer).unwrap_or(&0) >= &room => {
+                return false;
+            }
+            Entry::Vacant(place) => {
+                self.counter += 1;
+                *self.shares.entry(source.peer).or_default() += 1;
+                self.timers.insert((deadline, self.counter), id);
+                place.insert(Wanted { sources: vec![source], timer: (deadline, self.counter) });
             }
         }
-        requests
+        true
+    }
+
+    /// Stops waiting for a batch, and returns who advertised it.
+    pub(super) fn remove(&mut self, id: BatchId) -> Vec<Source> {
+        let Some(Wanted { sources, timer }) = self.wanted.remove(&id) else { return Vec::new() };
+        self.timers.remove(&timer);
+        if let Entry::Occupied(mut share) = self.shares.entry(sources[0].peer) {
+            *share.get_mut() -= 1;
+            if *share.get() == 0 {
+                share.remove();
+            }
+        }
+        sources
+    }
+
+    /// Has `judge` decide on each batch whose time is up, in the order of advertisement.
+    pub(super) fn review(
+        &mut self,
+        now: Instant,
+        mut judge: impl FnMut(BatchId, &mut [Source]) -> Verdict,
+    ) {
+        let mut due = Vec::from_iter(self.timers.extract_if(..=(now, u64::MAX), |_, _| true));
+        due.sort_unstable_by_key(|((_, counter), _)| *counter);
+        for ((_, counter), id) in due {
+            let Some(wanted) = self.wanted.get_mut(&id) else { continue };
+            match judge(id, &mut wanted.sources) {
+                Verdict::Wait(time) => {
+                    wanted.timer = (now + time, counter);
+                    self.timers.insert(wanted.timer, id);
+                }
+                Verdict::GiveUp => drop(self.remove(id)),
+            }
+        }
     }
 
     pub(super) fn poll_timeout(&self) -> Option<Instant> {

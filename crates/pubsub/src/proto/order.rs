@@ -5,9 +5,13 @@ use std::{
     time::{Duration, Instant},
 };
 
-use super::{Output, cache::Entry, wire::Batch};
+use super::{
+    Output,
+    batch::{Batch, Header},
+};
 use crate::{
-    Config, Event, Gap, Message, Topic,
+    Config, Gap, Topic,
+    event::Messages,
     identity::{PeerId, Signed},
 };
 
@@ -18,15 +22,25 @@ type Key = (PeerId, Topic);
 /// An epoch, and a number within it.
 type Position = (u64, u64);
 
+/// A batch that waits for an earlier one, or a tip that waits for its batch.
+#[derive(Debug)]
+struct Held {
+    batch: Batch,
+    arrived: Instant,
+    /// How long it waits for the end of an earlier run, should it be the first of its own.
+    epoch_wait: Duration,
+}
+
 /// One author's messages on one topic.
 #[derive(Debug)]
 struct Sequence {
     /// What comes next. It is unknown until the first delivery.
     next: Option<Position>,
-    /// What would have come next in each earlier epoch.
-    past: BTreeMap<u64, u64>,
-    /// The batches that wait for an earlier one, each with its time of arrival.
-    held: BTreeMap<Position, (Entry, Instant)>,
+    /// When the first batch of that epoch was published.
+    entered: Instant,
+    /// What would have come next in the earlier epochs that were last heard of.
+    past: VecDeque<Position>,
+    held: BTreeMap<Position, Held>,
     /// When a batch last came that went to the front. While they do, a repair is under way.
     progressed: Instant,
     last_heard: Instant,
@@ -38,11 +52,14 @@ impl Sequence {
         self.next.is_some_and(|(current, _)| epoch < current)
     }
 
-    fn remember(&mut self, (epoch, next): Position) {
-        self.past.insert(epoch, next);
-        if self.past.len() > PAST_EPOCHS {
-            self.past.pop_first();
-        }
+    fn end_of(&self, epoch: u64) -> Option<Position> {
+        self.past.iter().copied().find(|(past, _)| *past == epoch)
+    }
+
+    fn remember(&mut self, end: Position) {
+        self.past.retain(|(epoch, _)| *epoch != end.0);
+        self.past.push_front(end);
+        self.past.truncate(PAST_EPOCHS);
     }
 }
 
@@ -51,6 +68,8 @@ pub(super) struct Order {
     config: Config,
     /// Every batch that has come since this time is accounted for in `sequences`.
     horizon: Instant,
+    /// Time before this does not count towards a gap.
+    hopeful_since: Instant,
     sequences: BTreeMap<Key, Sequence>,
     by_last_heard: BTreeSet<(Instant, Key)>,
     deadlines: BTreeSet<(Instant, Key)>,
@@ -62,6 +81,7 @@ impl Order {
         Self {
             config,
             horizon: now,
+            hopeful_since: now,
             sequences: BTreeMap::new(),
             by_last_heard: BTreeSet::new(),
             deadlines: BTreeSet::new(),
@@ -70,24 +90,43 @@ impl Order {
     }
 
     /// Whether its place is taken or has been passed.
-    pub(super) fn is_repeat(&self, batch: &Signed<Batch>) -> bool {
-        let (key, position) = locate(batch);
-        self.sequences.get(&key).is_some_and(|sequence| {
-            if sequence.has_left(position.0) {
-                let is_forgotten = sequence.past.len() >= PAST_EPOCHS
-                    && sequence.past.keys().all(|epoch| position.0 < *epoch);
-                return is_forgotten || sequence.past.get(&position.0) > Some(&position.1);
-            }
-            Some(position) < sequence.next || sequence.held.contains_key(&position)
-        })
+    pub(super) fn is_repeat(&self, batch: &Batch) -> bool {
+        let (key, position) = locate(&batch.header);
+        let Some(sequence) = self.sequences.get(&key) else { return false };
+        if sequence.has_left(position.0) {
+            return match sequence.end_of(position.0) {
+                Some(end) => position < end,
+                None => sequence.past.len() >= PAST_EPOCHS && batch.published < sequence.entered,
+            };
+        }
+        let is_as_good = |held: &Held| held.batch.payloads.is_some() || batch.payloads.is_none();
+        Some(position) < sequence.next || sequence.held.get(&position).is_some_and(is_as_good)
     }
 
-    /// Takes a batch that is no repeat.
-    pub(super) fn insert(&mut self, entry: Entry, now: Instant, out: &mut VecDeque<Output>) {
-        let (key, position) = locate(&entry.batch);
+    /// Whether a later run of its author has been heard on its topic.
+    pub(super) fn is_outdated(&self, header: &Signed<Header>) -> bool {
+        let (key, (epoch, _)) = locate(header);
+        self.sequences.get(&key).is_some_and(|sequence| sequence.has_left(epoch))
+    }
+
+    /// What is missing has a new chance of coming, or has had none so far.
+    pub(super) fn wait_anew(&mut self, now: Instant) {
+        self.hopeful_since = now;
+    }
+
+    /// Takes a batch or a tip that is no repeat. `graft_timeout` is the one in force.
+    pub(super) fn insert(
+        &mut self,
+        batch: Batch,
+        graft_timeout: Duration,
+        now: Instant,
+        out: &mut VecDeque<Output>,
+    ) {
+        let (key, position) = locate(&batch.header);
         let sequence = self.sequences.entry(key.clone()).or_insert_with(|| Sequence {
             next: None,
-            past: BTreeMap::new(),
+            entered: now,
+            past: VecDeque::new(),
             held: BTreeMap::new(),
             progressed: now,
             last_heard: now,
@@ -98,32 +137,26 @@ impl Order {
         sequence.last_heard = now;
         if sequence.has_left(position.0) {
             // To deliver it now would break the order, so it is reported as missing.
-            let next = sequence.past.get(&position.0).map(|next| (position.0, *next));
-            let len = entry.batch.peek().payloads.len() as u64;
-            let missing = missing_before(&entry, next, self.horizon) + len;
-            sequence.remember((position.0, position.1 + len));
-            let gap = Gap { topic: key.1, author: key.0, missing };
-            return out.push_back(Output::Event(Event::Gap(gap), entry.published));
+            let missing = missing_before(&batch, sequence.end_of(position.0), self.horizon);
+            sequence.remember(deliver(batch.tip(), missing, out));
+            return;
         }
+
         if sequence.held.keys().next().is_none_or(|first| position < *first) {
             sequence.progressed = now;
         }
-        self.held_bytes += entry.weight();
-        sequence.held.insert(position, (entry, now));
+        // An earlier run may be one graft away. If this batch took a repair itself, it may be several.
+        let is_repair = self.horizon < batch.published && batch.published + 4 * graft_timeout < now;
+        let epoch_wait = match sequence.next {
+            _ if is_repair => 6 * graft_timeout,
+            Some(_) => graft_timeout * 3 / 2,
+            None => Duration::ZERO,
+        };
+        self.held_bytes += batch.weight();
+        let tip = sequence.held.insert(position, Held { batch, arrived: now, epoch_wait });
+        self.held_bytes -= tip.map_or(0, |tip| tip.batch.weight());
         self.release(&key, Some(now), out);
-        while self.held_bytes > self.config.retention_bytes
-            && let Some(fullest) = self.fullest()
-        {
-            self.release(&fullest, None, out);
-        }
-
-        if self.sequences.len() > self.config.max_sequences
-            && let Some((last_heard, silent)) = self.by_last_heard.pop_first()
-        {
-            self.release(&silent, None, out);
-            self.sequences.remove(&silent);
-            self.horizon = last_heard;
-        }
+        self.keep_to_limits(out);
     }
 
     pub(super) fn handle_timeout(&mut self, now: Instant, out: &mut VecDeque<Output>) {
@@ -136,10 +169,25 @@ impl Order {
         self.deadlines.first().map(|(due, _)| *due)
     }
 
+    fn keep_to_limits(&mut self, out: &mut VecDeque<Output>) {
+        while self.held_bytes > self.config.held_bytes
+            && let Some(fullest) = self.fullest()
+        {
+            self.release(&fullest, None, out);
+        }
+        if self.sequences.len() > self.config.max_sequences
+            && let Some((last_heard, silent)) = self.by_last_heard.pop_first()
+        {
+            self.release(&silent, None, out);
+            self.sequences.remove(&silent);
+            self.horizon = last_heard;
+        }
+    }
+
     fn fullest(&self) -> Option<Key> {
         let waiting = self.deadlines.iter().map(|(_, key)| key);
         let bytes = |key: &&Key| {
-            self.sequences[*key].held.values().map(|(entry, _)| entry.weight()).sum::<usize>()
+            self.sequences[*key].held.values().map(|held| held.batch.weight()).sum::<usize>()
         };
         waiting.max_by_key(bytes).cloned()
     }
@@ -151,56 +199,68 @@ impl Order {
             self.deadlines.remove(&(due, key.clone()));
         }
         while let Some(first) = sequence.held.first_entry() {
-            let (position, (entry, arrived)) = (*first.key(), first.get());
-            // Only an author that signs overlapping batches gets behind its own position.
-            let overlaps = Some(position) < sequence.next;
-            let missing = missing_before(entry, sequence.next, self.horizon);
-            let wait = match sequence.next {
-                _ if missing > 0 => self.config.gap_timeout,
-                Some((epoch, _)) if epoch < position.0 => self.config.epoch_wait,
-                _ => Duration::ZERO,
+            let (position, held) = (*first.key(), first.get());
+            let missing = missing_before(&held.batch, sequence.next, self.horizon);
+            let is_new_epoch = sequence.next.is_none_or(|(epoch, _)| epoch < position.0);
+            let since = sequence.progressed.max(held.arrived);
+            let due = if missing > 0 || held.batch.payloads.is_none() {
+                // Once the retention is over, no new neighbour can have it either.
+                let hoped = self.hopeful_since.min(held.arrived + self.config.retention);
+                since.max(hoped) + self.config.gap_timeout
+            } else {
+                since + if is_new_epoch { held.epoch_wait } else { Duration::ZERO }
             };
-            let due = sequence.progressed.max(*arrived) + wait;
             if now.is_some_and(|now| now < due) {
                 sequence.deadline = Some(due);
                 self.deadlines.insert((due, key.clone()));
                 return;
             }
-            let (entry, _) = first.remove();
-            self.held_bytes -= entry.weight();
-            if !overlaps {
-                let before = sequence.next.replace(deliver(&entry, missing, out));
-                before
-                    .filter(|(epoch, _)| *epoch < position.0)
-                    .inspect(|end| sequence.remember(*end));
+            let Held { batch, .. } = first.remove();
+            self.held_bytes -= batch.weight();
+            // Only an author that signs overlapping batches gets behind its own position.
+            if Some(position) >= sequence.next {
+                if is_new_epoch {
+                    sequence.entered = batch.published;
+                    sequence.next.inspect(|end| sequence.remember(*end));
+                }
+                sequence.next = Some(deliver(batch, missing, out));
             }
         }
     }
 }
 
-fn locate(batch: &Signed<Batch>) -> (Key, Position) {
-    let Batch { topic, epoch, first_seq, .. } = batch.peek();
-    ((batch.author(), topic.clone()), (*epoch, *first_seq))
+fn locate(header: &Signed<Header>) -> (Key, Position) {
+    let Header { topic, epoch, first_seq, .. } = header.peek();
+    ((header.author(), topic.clone()), (*epoch, *first_seq))
 }
 
-/// How many messages this node should have seen between `next` and `entry`.
-fn missing_before(entry: &Entry, next: Option<Position>, horizon: Instant) -> u64 {
-    let batch = entry.batch.peek();
+/// How many messages this node should have seen between `next` and `batch`.
+fn missing_before(batch: &Batch, next: Option<Position>, horizon: Instant) -> u64 {
+    let header = batch.header.peek();
     match next {
-        Some((epoch, seq)) if epoch == batch.epoch => batch.first_seq.saturating_sub(seq),
-        None if entry.published <= horizon + batch.idle.get() => 0,
-        _ => batch.first_seq - 1,
+        Some((epoch, seq)) if epoch == header.epoch => header.first_seq.saturating_sub(seq),
+        None if batch.published <= horizon + header.idle.get() => 0,
+        _ => header.first_seq - 1,
     }
 }
 
-/// Emits the batch's events, and returns the position after it.
-fn deliver(entry: &Entry, missing: u64, out: &mut VecDeque<Output>) -> Position {
-    let (author, Batch { topic, epoch, first_seq, payloads, .. }) =
-        (entry.batch.author(), entry.batch.peek());
-    let gap = (missing > 0).then(|| Event::Gap(Gap { topic: topic.clone(), author, missing }));
-    let messages = payloads.iter().cloned().zip(*first_seq..).map(|(payload, seq)| {
-        Event::Message(Message { topic: topic.clone(), author, epoch: *epoch, seq, payload })
+/// Emits a gap for the `missing` and then the batch, which is a gap too if it is only a tip. Returns
+/// the position after it.
+pub(super) fn deliver(batch: Batch, missing: u64, out: &mut VecDeque<Output>) -> Position {
+    let (author, header, published) = (batch.author(), batch.header.peek(), batch.published);
+    let gap =
+        |missing, time| Output::Gap(Gap { topic: header.topic.clone(), author, missing }, time);
+    if missing > 0 {
+        out.push_back(gap(missing, published.checked_sub(header.idle.get()).unwrap_or(published)));
+    }
+    out.push_back(match batch.payloads {
+        None => gap(header.count.into(), published),
+        Some(payloads) => {
+            let seqs = header.first_seq..header.end();
+            let messages =
+                Messages::new(header.topic.clone(), author, header.epoch, seqs, payloads);
+            Output::Messages(messages, published)
+        }
     });
-    out.extend(gap.into_iter().chain(messages).map(|event| Output::Event(event, entry.published)));
-    (*epoch, first_seq + payloads.len() as u64)
+    (header.epoch, header.end())
 }

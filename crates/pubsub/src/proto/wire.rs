@@ -1,22 +1,17 @@
 //! What neighbours send each other.
 //!
 //! No clock is compared with another. A batch carries its age instead, to which each relay adds the
-//! time that it kept it.
+//! time that it kept it. What goes with every batch has names of one letter.
 
 use std::time::{Duration, Instant};
 
-use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use crate::{
-    MAX_PAYLOAD, Topic,
-    identity::{Signable, Signed},
-};
+use super::batch::{BatchId, Header, TreeId};
+use crate::{MAX_PAYLOAD, identity::Signed, payloads::Payloads};
 
 /// The most ids in one message.
 pub(super) const MAX_IDS: usize = 1024;
-/// The most payloads under one signature.
-pub(super) const MAX_BATCH: usize = 1024;
 
 /// A message between two [`Protocol`](super::Protocol)s.
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -31,61 +26,47 @@ impl Message {
     pub fn has_payload(&self) -> bool {
         matches!(self.0, Body::Gossip { .. })
     }
+
+    /// Whether it offers batches for the asking.
+    pub fn is_advertisement(&self) -> bool {
+        matches!(self.0, Body::IHave { .. })
+    }
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub(super) enum Body {
+    /// The first message on a link, with the latest header that the receiver is known to have signed.
+    Hello { yours: Option<Signed<Header>> },
+    #[serde(rename = "G")]
     Gossip {
-        batch: Signed<Batch>,
+        #[serde(rename = "h")]
+        header: Signed<Header>,
+        #[serde(rename = "r")]
         round: u16,
+        #[serde(rename = "a")]
         age: Millis,
+        /// It comes last, so that the encoder's buffer grows to its size just once.
+        #[serde(rename = "p")]
+        payloads: Payloads,
     },
+    #[serde(rename = "I")]
     IHave {
+        #[serde(rename = "a")]
         adverts: Vec<Advert>,
     },
-    /// Makes the link eager, and asks for these batches.
-    Graft {
-        ids: Vec<BatchId>,
-    },
-    Prune {},
+    /// Makes the link eager in these trees, and asks for these batches.
+    Graft { trees: Vec<TreeId>, ids: Vec<BatchId> },
+    /// Makes the link lazy in this tree.
+    Prune { tree: TreeId },
+    /// An author's last batch, of which the sender no longer has the payloads.
+    Tip { header: Signed<Header>, age: Millis },
+    /// This batch met a backlog of this depth, out of 255. It goes back the way that the batch came.
+    Slow { id: BatchId, depth: u8 },
 }
 
 /// A batch that the sender has, with its round and age.
 #[derive(Debug, Clone, Copy, Serialize, Deserialize)]
 pub(super) struct Advert(pub(super) BatchId, pub(super) u16, pub(super) Millis);
-
-/// Consecutive messages of one author on one topic.
-#[derive(Debug, Serialize, Deserialize)]
-pub(super) struct Batch {
-    pub(super) topic: Topic,
-    pub(super) epoch: u64,
-    pub(super) first_seq: u64,
-    /// The time since the batch before. It tells a node that has just started whether to expect it.
-    pub(super) idle: Millis,
-    pub(super) payloads: Vec<Bytes>,
-}
-
-impl Signable for Batch {
-    const KIND: &str = "dunlin/batch/1";
-}
-
-impl Batch {
-    pub(super) fn is_well_formed(&self) -> bool {
-        (1..=MAX_BATCH).contains(&self.payloads.len())
-            && (1..u64::MAX / 2).contains(&self.first_seq)
-            && self.payloads.iter().all(|payload| payload.len() <= MAX_PAYLOAD)
-    }
-}
-
-/// The start of a batch's signature.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub(super) struct BatchId(#[serde(with = "serde_bytes")] [u8; 16]);
-
-impl BatchId {
-    pub(super) fn of(batch: &Signed<Batch>) -> Self {
-        Self(std::array::from_fn(|index| batch.signature()[index]))
-    }
-}
 
 /// A duration, rounded down to milliseconds and to 49 days.
 #[derive(Debug, Clone, Copy, Default, Serialize, Deserialize)]

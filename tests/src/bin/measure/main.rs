@@ -3,8 +3,13 @@
 #[cfg(unix)]
 mod cluster;
 #[cfg(unix)]
+mod load;
+#[cfg(unix)]
 mod membership;
+#[cfg(unix)]
+mod messages;
 mod sim;
+mod spread;
 
 use std::env;
 
@@ -16,16 +21,24 @@ type Experiment = (&'static str, fn(&str) -> Result<()>);
 fn main() -> Result<()> {
     let args = Vec::from_iter(env::args());
     let (experiments, dunlin, wanted) = match &args[..] {
-        [_, kind, dunlin, wanted @ ..] if kind == "sim" => (sim::EXPERIMENTS, dunlin, wanted),
+        [_, kind, dunlin, wanted @ ..] if kind == "sim" => {
+            ([sim::EXPERIMENTS, spread::EXPERIMENTS].concat(), dunlin, wanted)
+        }
         #[cfg(unix)]
         [_, kind, dunlin, wanted @ ..] if kind == "bench" => {
-            (membership::EXPERIMENTS, dunlin, wanted)
+            ([messages::EXPERIMENTS, membership::EXPERIMENTS].concat(), dunlin, wanted)
+        }
+        #[cfg(unix)]
+        [_, kind, order] if kind == "load" => {
+            let (carrier, load) = serde_json::from_str(order)?;
+            println!("{}", serde_json::to_string(&load::run(carrier, load)?)?);
+            return Ok(());
         }
         _ => bail!("usage: measure sim|bench DUNLIN [NAME]"),
     };
     let names = Vec::from_iter(experiments.iter().map(|(name, _)| *name));
     ensure!(wanted.iter().all(|name| names.contains(&name.as_str())), "choose from {names:?}");
-    for (name, run) in experiments {
+    for (name, run) in &experiments {
         if wanted.is_empty() || wanted.iter().any(|wanted| wanted == name) {
             println!("\n## {name}\n");
             run(dunlin)?;

@@ -1,0 +1,167 @@
+//! The handle that applications and the layers above hold.
+
+use std::{
+    sync::{Arc, Mutex, MutexGuard},
+    time::{Instant, UNIX_EPOCH},
+};
+
+use bytes::Bytes;
+use tokio::sync::{Notify, broadcast};
+use tokio_util::task::AbortOnDropHandle;
+
+use crate::{
+    Config, Counters, DataTooLarge, Entry, Event,
+    driver::Driver,
+    identity::{ClusterSecret, NodeKey, PeerId},
+    proto::{Announcer, MAX_MESSAGE},
+    pubsub::{
+        PubSub,
+        swarm::{Swarm, SwarmError, TopicSwarm},
+    },
+    transport::iroh::Endpoint,
+};
+
+const TOPIC: &str = "dunlin/announce/1";
+/// How far a reader of events may fall behind.
+const EVENT_BACKLOG: usize = 1024;
+
+/// The announcer and its directory. Clones are cheap, and dropping the last stops it.
+#[derive(Debug)]
+pub struct Discovery<S = TopicSwarm> {
+    swarm: Arc<S>,
+    shared: Arc<Shared>,
+    events: broadcast::WeakSender<Event>,
+    task: Arc<AbortOnDropHandle<()>>,
+}
+
+#[derive(Debug)]
+pub(crate) struct Shared {
+    announcer: Mutex<Announcer>,
+    pub(crate) poked: Notify,
+}
+
+impl Shared {
+    pub(crate) fn announcer(&self) -> MutexGuard<'_, Announcer> {
+        self.announcer.lock().expect("the announcer does not panic")
+    }
+}
+
+impl Discovery {
+    /// Starts announcing and listening in a Dunlin cluster. It must be called within a tokio runtime.
+    pub fn spawn(pubsub: &PubSub, config: Config) -> Self {
+        let transport = pubsub.membership().transport();
+        let swarm = TopicSwarm::new(pubsub, TOPIC.parse().expect("the constant is a topic"));
+        Self::start(swarm, transport.endpoint(), transport.secret(), pubsub.epoch(), config)
+    }
+
+    /// The broadcast that it runs on.
+    pub fn pubsub(&self) -> &PubSub {
+        self.swarm.pubsub()
+    }
+}
+
+impl<S: Swarm> Discovery<S> {
+    /// Starts on any swarm, and announces `endpoint` to those in it that hold `secret`. On
+    /// iroh-gossip, the swarm's topic is [`gossip_topic`](crate::gossip_topic). It must be called
+    /// within a tokio runtime, and fails if the swarm cannot carry the largest announcement.
+    pub fn spawn_on(
+        swarm: S,
+        endpoint: &Endpoint,
+        secret: &ClusterSecret,
+        config: Config,
+    ) -> Result<Self, SwarmError> {
+        if swarm.max_payload() < MAX_MESSAGE {
+            return Err(SwarmError::TooLarge { len: MAX_MESSAGE, limit: swarm.max_payload() });
+        }
+        let epoch = UNIX_EPOCH.elapsed().unwrap_or_default().as_millis() as u64;
+        Ok(Self::start(swarm, endpoint, secret, epoch, config))
+    }
+
+    fn start(
+        swarm: S,
+        endpoint: &Endpoint,
+        secret: &ClusterSecret,
+        epoch: u64,
+        config: Config,
+    ) -> Self {
+        let (key, addr) = (NodeKey::from_bytes(&endpoint.secret_key().to_bytes()), endpoint.addr());
+        let announcer =
+            Announcer::new(key, secret.scope(), addr.into(), epoch, config, Instant::now());
+        let shared = Arc::new(Shared { announcer: Mutex::new(announcer), poked: Notify::new() });
+        let (swarm, sender) = (Arc::new(swarm), broadcast::Sender::new(EVENT_BACKLOG));
+        let events = sender.downgrade();
+        let driver = Driver {
+            heard: swarm.events(),
+            swarm: swarm.clone(),
+            shared: shared.clone(),
+            endpoint: endpoint.clone(),
+            events: sender,
+        };
+        let task = Arc::new(AbortOnDropHandle::new(tokio::spawn(driver.run())));
+        Self { swarm, shared, events, task }
+    }
+
+    /// The swarm that it announces on.
+    pub fn swarm(&self) -> &S {
+        &self.swarm
+    }
+
+    /// Sets one piece of application data, and announces at once if that changed it.
+    pub fn set_data(&self, key: &str, value: impl Into<Bytes>) -> Result<(), DataTooLarge> {
+        self.shared.announcer().handle_data(key, value.into(), Instant::now())?;
+        self.shared.poked.notify_one();
+        Ok(())
+    }
+
+    /// The other peers' latest announcements, in the order of ids.
+    pub fn directory(&self) -> Vec<Entry> {
+        self.shared.announcer().directory().entries().cloned().collect()
+    }
+
+    /// One entry of the directory.
+    pub fn entry(&self, peer: PeerId) -> Option<Entry> {
+        self.shared.announcer().directory().get(peer).cloned()
+    }
+
+    /// The changes from now on. To miss none, call this before reading the directory.
+    pub fn events(&self) -> Events {
+        Events(self.events.upgrade().map(|sender| sender.subscribe()))
+    }
+
+    /// The counts so far.
+    pub fn counters(&self) -> Counters {
+        self.shared.announcer().counters()
+    }
+
+    /// Stops, for every clone.
+    pub fn shutdown(&self) {
+        self.task.abort();
+    }
+}
+
+impl<S> Clone for Discovery<S> {
+    fn clone(&self) -> Self {
+        let Self { swarm, shared, events, task } = self;
+        Self {
+            swarm: swarm.clone(),
+            shared: shared.clone(),
+            events: events.clone(),
+            task: task.clone(),
+        }
+    }
+}
+
+/// The changes in a directory.
+#[derive(Debug)]
+pub struct Events(Option<broadcast::Receiver<Event>>);
+
+impl Events {
+    /// Waits for the next event. There is none once discovery has stopped. It is safe to cancel.
+    pub async fn next(&mut self) -> Option<Event> {
+        match self.0.as_mut()?.recv().await {
+            Ok(event) => Some(event),
+            Err(broadcast::error::RecvError::Lagged(_)) => Some(Event::Lagged),
+            Err(broadcast::error::RecvError::Closed) => None,
+        }
+    }
+}

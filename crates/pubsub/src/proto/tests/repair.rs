@@ -1,0 +1,99 @@
+//! Fetching what did not come, and what counts against a neighbour.
+
+use super::{super::wire::MAX_IDS, *};
+use crate::identity::cbor;
+
+#[test]
+fn the_best_scored_source_is_asked_first_and_one_that_never_answers_is_reported() {
+    let now = Instant::now();
+    let offer = advert(&gossip(&mut start(0, &[1], now), "hi", now), 1);
+    let mut reader = start(1, &[2, 3, 4], now);
+    set_scores(&mut reader, &[(2, 0), (3, 500), (4, -900)], now);
+    [2, 3, 4].into_iter().for_each(|peer| reader.handle_message(id(peer), offer.clone(), now));
+
+    let (mut asked, mut reported) = (Vec::new(), Vec::new());
+    while reader.poll_timeout().is_some() {
+        let now = wake(&mut reader);
+        let drained = drain(&mut reader, now);
+        asked.extend(drained.grafted());
+        reported.extend(drained.conduct);
+    }
+    assert_eq!(asked, [3, 2, 4]);
+    assert_eq!(reported, [3, 2, 4].map(|peer| (id(peer), Conduct::Withheld)));
+}
+
+#[test]
+fn an_answer_is_timed_on_the_askers_clock() {
+    let now = Instant::now();
+    let message = gossip(&mut start(0, &[1], now), "hi", now);
+    let mut reader = start(1, &[2], now);
+    receive(&mut reader, 2, &advert(&message, 1), now);
+    let asked = wake(&mut reader);
+    assert_eq!(
+        receive(&mut reader, 2, &message, asked + 70 * MS).conduct,
+        [Conduct::RoundTrip(70 * MS), Conduct::Valid].map(|conduct| (id(2), conduct))
+    );
+}
+
+#[test]
+fn asking_again_and_again_or_advertising_too_much_is_a_rate_violation() {
+    let now = Instant::now();
+    let mut author = start(0, &[1], now);
+    receive(&mut author, 1, &Message(Body::Prune { tree: None }), now);
+    publish(&mut author, "hi", now);
+    let now = wake(&mut author);
+    let Body::IHave { adverts } = drain(&mut author, now).sent.remove(0).1.0 else { panic!() };
+
+    let greedy = Body::Graft { trees: vec![], ids: vec![adverts[0].0; 100] };
+    let Drained { sent, conduct, .. } = receive(&mut author, 1, &Message(greedy), now);
+    assert_eq!((sent.len(), &conduct[..]), (2, &[(id(1), Conduct::RateViolation)][..]));
+    let boastful = Body::IHave { adverts: vec![adverts[0]; MAX_IDS + 1] };
+    assert_eq!(receive(&mut author, 1, &Message(boastful), now).conduct, conduct);
+}
+
+#[test]
+fn a_changed_payload_or_author_is_refused_and_does_not_shadow_the_real_message() {
+    let now = Instant::now();
+    let mut reader = start(1, &[0, 2, 3], now);
+    let real = gossip(&mut start(0, &[1], now), "pay 1", now);
+    for (was, is) in [(&b"pay 1"[..], &b"pay 9"[..]), (id(0).as_bytes(), id(3).as_bytes())] {
+        let mut bytes = cbor::encode(&real);
+        let at = bytes.windows(was.len()).position(|window| window == was).unwrap();
+        bytes[at..][..was.len()].copy_from_slice(is);
+        let drained = receive(&mut reader, 2, &cbor::decode(&bytes).unwrap(), now);
+        assert!(drained.sent.is_empty() && drained.events.is_empty());
+        assert_eq!(drained.refused, [(id(2), Refusal::Forged)]);
+    }
+    assert_eq!(receive(&mut reader, 0, &real, now).events, ["pay 1"]);
+}
+
+/// Publishes five messages out of the reader's reach, links the two after `absence`, and returns
+/// what the reader makes of it.
+fn reunite(config: Config, absence: Duration) -> Vec<String> {
+    let mut now = Instant::now();
+    let (mut author, mut reader) = (link(alone(0, 1, config, now), &[2], now), start(1, &[], now));
+    for text in ["1", "2", "3", "4", "5"] {
+        now += MS;
+        publish(&mut author, &text.repeat(10_000), now);
+    }
+    now += absence;
+    author.handle_timeout(now);
+    author.handle_neighbor_up(id(1).into(), None, now);
+    reader.handle_neighbor_up(id(0).into(), None, now);
+    let mut events = Vec::new();
+    for _ in 0..100 {
+        now += 100 * MS;
+        [&mut author, &mut reader].into_iter().for_each(|node| node.handle_timeout(now));
+        pass(&mut author, &mut reader, now);
+        events.extend(pass(&mut reader, &mut author, now).events);
+    }
+    events.iter().map(|text| text[..if text.starts_with('-') { 2 } else { 1 }].into()).collect()
+}
+
+#[test]
+fn what_was_missed_is_fetched_and_what_is_gone_is_counted_to_the_last_message() {
+    let small = Config { retention_bytes: 25_000, ..Config::default() };
+    assert_eq!(reunite(Config::default(), 110 * SECOND), ["1", "2", "3", "4", "5"]);
+    assert_eq!(reunite(small, SECOND), ["-3", "4", "5"]);
+    assert_eq!(reunite(Config::default(), 3600 * SECOND), ["-4", "-1"]);
+}

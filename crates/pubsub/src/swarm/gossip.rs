@@ -1,0 +1,162 @@
+//! A topic of the application's own iroh-gossip as a [`Swarm`].
+
+use std::{
+    collections::{BTreeSet, VecDeque},
+    sync::{Arc, Mutex, MutexGuard},
+};
+
+use bytes::Bytes;
+use futures_util::{StreamExt, stream};
+use iroh_gossip::{
+    Gossip, TopicId,
+    api::{Event, GossipReceiver, GossipSender},
+};
+use tokio::sync::broadcast::{self, error::RecvError};
+use tokio_util::task::AbortOnDropHandle;
+
+use super::{Swarm, SwarmError, SwarmEvent, SwarmEvents};
+use crate::{
+    identity::PeerId,
+    transport::{
+        PeerAddr,
+        iroh::{Endpoint, EndpointId, address_lookup::MemoryLookup},
+    },
+};
+
+/// The most that iroh-gossip 0.101 puts around a payload, in a frame that must stay under its limit:
+/// three tags, the message's id, and up to 5 bytes of length and 3 of round.
+const FRAMING: usize = 3 + 32 + 5 + 3;
+/// How far a reader of events may fall behind.
+const EVENT_BACKLOG: usize = 16_384;
+/// How many of the addresses given to `join` are remembered for dialling.
+const MAX_ADDRS: usize = 1024;
+
+/// One topic of an [`iroh_gossip::Gossip`]. Clones are cheap, and dropping the last leaves the
+/// topic.
+#[derive(Debug, Clone)]
+pub struct GossipSwarm {
+    sender: GossipSender,
+    max_payload: usize,
+    lookup: MemoryLookup,
+    state: Arc<Mutex<State>>,
+    events: broadcast::WeakSender<SwarmEvent>,
+    _task: Arc<AbortOnDropHandle<()>>,
+}
+
+#[derive(Debug, Default)]
+struct State {
+    neighbors: BTreeSet<PeerId>,
+    /// Those in the look-up, the oldest first.
+    joined: VecDeque<EndpointId>,
+}
+
+impl GossipSwarm {
+    /// Subscribes to `topic`. `endpoint` is the one that `gossip` runs on. Since iroh-gossip dials by
+    /// id alone, it gets an address look-up for the peers given to [`join`](Swarm::join).
+    pub async fn new(
+        gossip: &Gossip,
+        endpoint: &Endpoint,
+        topic: TopicId,
+    ) -> Result<Self, SwarmError> {
+        let lookup = MemoryLookup::new();
+        endpoint.address_lookup().or(Err(SwarmError::Stopped))?.add(lookup.clone());
+        let (sender, receiver) = subscribe(gossip, topic).await?;
+        let (state, events) = (Arc::default(), broadcast::Sender::new(EVENT_BACKLOG));
+        Ok(Self {
+            sender,
+            max_payload: gossip.max_message_size().saturating_sub(FRAMING + 1),
+            lookup,
+            state: Arc::clone(&state),
+            events: events.downgrade(),
+            _task: Arc::new(AbortOnDropHandle::new(tokio::spawn(
+                Listener { gossip: gossip.clone(), topic, state, events }.run(receiver),
+            ))),
+        })
+    }
+}
+
+impl Swarm for GossipSwarm {
+    async fn join(&self, peers: Vec<PeerAddr>) -> Result<(), SwarmError> {
+        let mut ids = Vec::new();
+        for addr in peers.iter().filter_map(PeerAddr::to_endpoint_addr) {
+            let joined = &mut lock(&self.state).joined;
+            joined.retain(|id| *id != addr.id);
+            joined.push_back(*ids.push_mut(addr.id));
+            for oldest in joined.drain(..joined.len().saturating_sub(MAX_ADDRS)) {
+                self.lookup.remove_endpoint_info(oldest);
+            }
+            self.lookup.set_endpoint_info(addr);
+        }
+        self.sender.join_peers(ids).await.or(Err(SwarmError::Stopped))
+    }
+
+    fn neighbors(&self) -> Vec<PeerId> {
+        lock(&self.state).neighbors.iter().copied().collect()
+    }
+
+    fn max_payload(&self) -> usize {
+        self.max_payload
+    }
+
+    /// iroh-gossip would take a larger payload, and then fail on every link that it tries it on.
+    async fn broadcast(&self, payload: Bytes) -> Result<(), SwarmError> {
+        if payload.len() > self.max_payload {
+            return Err(SwarmError::TooLarge { len: payload.len(), limit: self.max_payload });
+        }
+        self.sender.broadcast(payload).await.or(Err(SwarmError::Stopped))
+    }
+
+    fn events(&self) -> SwarmEvents {
+        let receiver = self.events.upgrade().map(|sender| sender.subscribe());
+        SwarmEvents::new(stream::unfold(receiver, |mut receiver| async {
+            match receiver.as_mut()?.recv().await {
+                Ok(event) => Some((event, receiver)),
+                Err(RecvError::Lagged(_)) => Some((SwarmEvent::Lagged, receiver)),
+                Err(RecvError::Closed) => None,
+            }
+        }))
+    }
+}
+
+/// Reads the topic whether or not anybody else does, since only its events name the neighbours.
+struct Listener {
+    gossip: Gossip,
+    topic: TopicId,
+    state: Arc<Mutex<State>>,
+    events: broadcast::Sender<SwarmEvent>,
+}
+
+impl Listener {
+    async fn run(self, mut receiver: GossipReceiver) {
+        let id = |key: EndpointId| PeerId::from_bytes(*key.as_bytes());
+        while let Some(Ok(event)) = receiver.next().await {
+            let event = match event {
+                Event::Received(message) => SwarmEvent::Received(message.content),
+                Event::NeighborUp(key) => SwarmEvent::NeighborUp(id(key)),
+                Event::NeighborDown(key) => SwarmEvent::NeighborDown(id(key)),
+                // A change of neighbours may be among the missed. A new subscription lists them all.
+                Event::Lagged => {
+                    let Ok((_, fresh)) = subscribe(&self.gossip, self.topic).await else { break };
+                    receiver = fresh;
+                    SwarmEvent::Lagged
+                }
+            };
+            if !matches!(event, SwarmEvent::Received(_)) {
+                lock(&self.state).neighbors = receiver.neighbors().map(id).collect();
+            }
+            self.events.send(event).ok();
+        }
+        lock(&self.state).neighbors.clear();
+    }
+}
+
+async fn subscribe(
+    gossip: &Gossip,
+    topic: TopicId,
+) -> Result<(GossipSender, GossipReceiver), SwarmError> {
+    Ok(gossip.subscribe(topic, Vec::new()).await.or(Err(SwarmError::Stopped))?.split())
+}
+
+fn lock(state: &Mutex<State>) -> MutexGuard<'_, State> {
+    state.lock().expect("no holder panics")
+}

@@ -1,0 +1,197 @@
+//! One timed run: eight nodes of either product in this process, over real QUIC on loopback.
+
+use std::{
+    net::Ipv4Addr,
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
+    time::{Duration, Instant},
+};
+
+use anyhow::Result;
+use bytes::Bytes;
+use dunlin::{
+    Node,
+    identity::{ClusterSecret, NodeKey},
+    pubsub::{self, Topic},
+    transport::NetworkMode,
+};
+use dunlin_tests::{sim::scenario::SECOND, stock};
+use futures_util::{
+    StreamExt,
+    stream::{self, BoxStream},
+};
+use iroh_gossip::{Gossip, TopicId, api, proto::PlumtreeConfig};
+use serde::{Deserialize, Serialize};
+use tokio::{
+    task::JoinSet,
+    time::{interval, sleep, timeout_at},
+};
+
+const NODES: usize = 8;
+/// A run ends when nothing has been delivered for this long.
+const QUIET: Duration = Duration::from_secs(2);
+
+#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
+pub(crate) enum Carrier {
+    Dunlin,
+    /// With room for the payloads, and for a million events in a subscription.
+    Gossip,
+    /// The same with Dunlin's time-outs, so that it advertises and grafts less under load.
+    PatientGossip,
+}
+
+#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
+pub(crate) struct Load {
+    pub(crate) senders: usize,
+    pub(crate) bytes: usize,
+    /// Messages a second from each sender, or else as many as are taken.
+    pub(crate) rate: Option<u32>,
+    pub(crate) seconds: u32,
+}
+
+#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
+pub(crate) struct Outcome {
+    /// Deliveries a second to each node that can receive, from the start until the last delivery.
+    pub(crate) rate: f64,
+    /// Deliveries that never happened.
+    pub(crate) lost: u64,
+    /// The median and the 99th percentile of the delays, in milliseconds.
+    pub(crate) delays: [f64; 2],
+}
+
+#[derive(Clone)]
+enum Sender {
+    Dunlin(Node, Topic),
+    Gossip(api::GossipSender, #[allow(dead_code, reason = "it keeps running")] stock::Peer),
+}
+
+/// A node, and the payloads that it gets from the others.
+type Peer = (Sender, BoxStream<'static, Bytes>);
+
+#[tokio::main]
+pub(crate) async fn run(carrier: Carrier, load: Load) -> Result<Outcome> {
+    let peers = match carrier {
+        Carrier::Dunlin => dunlin().await?,
+        Carrier::Gossip => gossip(PlumtreeConfig::default()).await?,
+        Carrier::PatientGossip => {
+            let (mut config, ours) = (PlumtreeConfig::default(), pubsub::Config::default());
+            (config.graft_timeout_1, config.graft_timeout_2) =
+                (ours.graft_timeout, ours.graft_retry);
+            config.dispatch_timeout = ours.advert_delay;
+            gossip(config).await?
+        }
+    };
+    let (senders, receivers): (Vec<_>, Vec<_>) = peers.into_iter().unzip();
+    sleep(3 * SECOND).await;
+    let warm_up = Load { rate: Some(20), seconds: 2, ..load };
+    let (_, receivers) = measure(&senders, receivers, warm_up).await;
+    Ok(measure(&senders, receivers, load).await.0)
+}
+
+async fn dunlin() -> Result<Vec<Peer>> {
+    let (secret, topic) = (ClusterSecret::generate(), "load".parse()?);
+    let (mut peers, mut founder) = (Vec::new(), None);
+    for _ in 0..NODES {
+        let mut config = dunlin::Config::default();
+        config.network = NetworkMode::Local;
+        let node = Node::spawn(&NodeKey::generate(), secret.clone(), config).await?;
+        node.membership().join([founder.get_or_insert(node.transport().addr()).clone()]);
+        let (me, subscription) = (node.id(), node.pubsub().subscribe(&topic));
+        let payloads = stream::unfold(subscription, move |mut subscription| async move {
+            loop {
+                if let pubsub::Event::Message(message) = subscription.next().await?
+                    && message.author != me
+                {
+                    return Some((message.payload, subscription));
+                }
+            }
+        });
+        peers.push((Sender::Dunlin(node, topic.clone()), payloads.boxed()));
+        sleep(SECOND / 10).await;
+    }
+    Ok(peers)
+}
+
+async fn gossip(config: PlumtreeConfig) -> Result<Vec<Peer>> {
+    let (mut peers, mut founder) = (Vec::new(), None);
+    for _ in 0..NODES {
+        let builder =
+            Gossip::builder().max_message_size(128 << 10).broadcast_config(config.clone());
+        let peer = stock::Peer::spawn(builder, (Ipv4Addr::LOCALHOST, 0).into(), None).await?;
+        let contact = founder.get_or_insert(peer.endpoint().addr()).clone();
+        let (sender, events) = peer.join(TopicId::from([0; 32]), vec![contact]).await?.split();
+        let payloads = events.filter_map(async |event| match event {
+            Ok(api::Event::Received(message)) => Some(message.content),
+            _ => None,
+        });
+        peers.push((Sender::Gossip(sender, peer), payloads.boxed()));
+        sleep(SECOND / 10).await;
+    }
+    Ok(peers)
+}
+
+/// The last nodes send, since the founder's place in the overlay is special.
+async fn measure(
+    senders: &[Sender],
+    receivers: Vec<BoxStream<'static, Bytes>>,
+    load: Load,
+) -> (Outcome, Vec<BoxStream<'static, Bytes>>) {
+    let (start, sent) = (Instant::now(), Arc::new(AtomicU64::new(0)));
+    let end = start + load.seconds * SECOND;
+    let mut sending = JoinSet::new();
+    for sender in &senders[NODES - load.senders..] {
+        sending.spawn(timeout_at(end.into(), send(sender.clone(), load, start, sent.clone())));
+    }
+    let receiving = receivers.into_iter().map(|payloads| receive(payloads, start, end));
+    let received = JoinSet::from_iter(receiving).join_all().await;
+
+    let mut delays = Vec::from_iter(received.iter().flat_map(|(delays, ..)| delays).copied());
+    delays.sort_unstable();
+    let last = received.iter().map(|(_, last, _)| *last).max().unwrap_or_default();
+    let listeners = if load.senders == 1 { NODES - 1 } else { NODES };
+    let percentile = |percent| delays.get(delays.len() * percent / 100).map(|us| f64::from(*us));
+    let outcome = Outcome {
+        rate: delays.len() as f64 / listeners as f64 / last.max(end - start).as_secs_f64(),
+        lost: (sent.load(Relaxed) * (NODES as u64 - 1)).abs_diff(delays.len() as u64),
+        delays: [50, 99].map(|percent| percentile(percent).unwrap_or(f64::MAX) / 1e3),
+    };
+    (outcome, received.into_iter().map(|(.., payloads)| payloads).collect())
+}
+
+/// A payload starts with its time, and with a number that makes it unique.
+async fn send(sender: Sender, load: Load, start: Instant, sent: Arc<AtomicU64>) -> Result<()> {
+    let (mut ticks, mut unique) =
+        (load.rate.map(|rate| interval(SECOND / rate)), rand::random::<u64>());
+    loop {
+        if let Some(ticks) = &mut ticks {
+            ticks.tick().await;
+        }
+        let mut payload = vec![0; load.bytes];
+        unique = unique.wrapping_add(1);
+        payload[..4].copy_from_slice(&(start.elapsed().as_micros() as u32).to_le_bytes());
+        payload[4..12].copy_from_slice(&unique.to_le_bytes());
+        match &sender {
+            Sender::Dunlin(node, topic) => node.pubsub().publish(topic, payload).await?,
+            Sender::Gossip(sender, _) => sender.broadcast(payload.into()).await?,
+        }
+        sent.fetch_add(1, Relaxed);
+    }
+}
+
+/// Returns each delay in microseconds, and the time of the last delivery.
+async fn receive(
+    mut payloads: BoxStream<'static, Bytes>,
+    start: Instant,
+    end: Instant,
+) -> (Vec<u32>, Duration, BoxStream<'static, Bytes>) {
+    let (mut delays, mut last) = (Vec::new(), Duration::ZERO);
+    let deadline = |last| (end.max(start + last) + QUIET).into();
+    while let Ok(Some(payload)) = timeout_at(deadline(last), payloads.next()).await {
+        last = start.elapsed();
+        let sent = u32::from_le_bytes(std::array::from_fn(|index| payload[index]));
+        delays.push((last.as_micros() as u32).saturating_sub(sent));
+    }
+    (delays, last, payloads)
+}

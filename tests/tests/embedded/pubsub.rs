@@ -1,0 +1,85 @@
+//! What only the library's interface offers.
+
+use dunlin::{
+    Node,
+    identity::NodeKey,
+    pubsub::{Event, Message, Subscription, Topic, Verdict},
+};
+
+use crate::{node, node_with, soon, until};
+
+fn topic() -> Topic {
+    "t".parse().unwrap()
+}
+
+async fn join(node: &Node, contact: &Node) {
+    node.membership().join([contact.transport().addr()]);
+    until(|| !node.membership().neighbors().is_empty()).await;
+}
+
+async fn next(subscription: &mut Subscription) -> Message {
+    match soon(subscription.next()).await {
+        Some(Event::Message(message)) => message,
+        other => panic!("{other:?}"),
+    }
+}
+
+#[tokio::test]
+async fn a_validator_filters_for_its_own_node_and_only_a_rejection_costs_the_author() {
+    let [author, strict, lax] = [node().await, node().await, node().await];
+    join(&strict, &author).await;
+    join(&lax, &strict).await;
+    strict.pubsub().set_validator(&topic(), |message| match &message.payload[..] {
+        b"dull" => Verdict::Ignore,
+        b"bad" => Verdict::Reject,
+        b"odd" => panic!("a fault in the validator"),
+        _ => Verdict::Accept,
+    });
+    let [mut filtered, mut all] = [&strict, &lax].map(|node| node.pubsub().subscribe(&topic()));
+    let compliance = || strict.membership().score(author.id()).map_or(0, |score| score.compliance);
+
+    for (texts, is_penalised) in [(["dull", "odd", "good"], false), (["bad", "bad", "good"], true)]
+    {
+        for text in texts {
+            author.pubsub().publish(&topic(), text).await.unwrap();
+            assert_eq!(next(&mut all).await.payload, text);
+        }
+        assert_eq!(next(&mut filtered).await.payload, "good");
+        until(|| (compliance() < 0) == is_penalised).await;
+    }
+
+    strict.pubsub().remove_validator(&topic());
+    author.pubsub().publish(&topic(), "bad").await.unwrap();
+    assert_eq!(next(&mut filtered).await.payload, "bad");
+}
+
+#[tokio::test]
+async fn an_author_whose_clock_went_back_is_heard_from_its_first_message() {
+    let (key, reader) = (NodeKey::generate(), node().await);
+    let (mut messages, mut epochs) = (reader.pubsub().subscribe(&topic()), Vec::new());
+    // The first run is in the far future.
+    for (min_epoch, text) in [(1 << 50, "before"), (0, "after")] {
+        let author = node_with(&key, |config| config.pubsub.min_epoch = min_epoch).await;
+        author.pubsub().publish(&topic(), text).await.unwrap();
+        join(&author, &reader).await;
+        let message = next(&mut messages).await;
+        assert_eq!((message.payload, message.epoch), (text.into(), author.pubsub().epoch()));
+        epochs.push(message.epoch);
+        author.shutdown().await;
+    }
+    assert!(epochs[0] < epochs[1]);
+}
+
+#[tokio::test]
+async fn what_is_published_just_before_a_shutdown_goes_out() {
+    let [author, reader] = [node().await, node().await];
+    join(&author, &reader).await;
+    let mut messages = reader.pubsub().subscribe(&topic());
+    for number in 0..100 {
+        author.pubsub().publish(&topic(), number.to_string()).await.unwrap();
+    }
+    author.shutdown().await;
+    for number in 0..100 {
+        assert_eq!(next(&mut messages).await.payload, number.to_string());
+    }
+}
