@@ -97,7 +97,9 @@ fn a_node_that_was_frozen_until_thought_dead_gets_everything() {
 #[test]
 fn with_a_small_retention_its_gaps_count_exactly_what_is_gone() {
     let missed = freeze_one_of_four(&["--retention-mib", "1"]);
-    assert!((1300..2700).contains(&missed), "it missed {missed} of 2700, and 1 MiB is 1000");
+    // The 300 from just after the freeze may wait in its socket. Each neighbour keeps about 1,000,
+    // but not the same ones of the last two steps' 1,200.
+    assert!((1200..2700).contains(&missed), "it missed {missed} of 2700");
 }
 
 #[test]
