@@ -36,6 +36,15 @@ pub fn noise(seed: u8, len: usize) -> Vec<u8> {
     bytes
 }
 
+/// The text of each file below `root`, by its path from there.
+pub fn texts(root: &Path) -> Result<BTreeMap<String, String>> {
+    let mut all = BTreeMap::new();
+    read(root, "", &[], &mut all)?;
+    let files = all.into_iter().filter(|(_, content)| matches!(content, Content::File { .. }));
+    let text = |path: &str| anyhow::Ok(String::from_utf8_lossy(&fs::read(root.join(path))?).into());
+    files.map(|(path, _)| text(&path).map(|text| (path, text))).collect()
+}
+
 /// Checks that `item` holds exactly what `original` does but for the paths `left_out`, and besides
 /// only its sentinel and receipts. Returns the number of entries.
 pub fn compare(original: &Path, item: &Path, left_out: &[&str]) -> Result<usize> {

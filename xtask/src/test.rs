@@ -22,12 +22,18 @@ struct Need {
     is_met: fn() -> bool,
 }
 
-const NEEDS: [Need; 2] = [
+const NEEDS: [Need; 3] = [
     Need {
         tests: "netns::",
         what: "network namespaces, which take Linux, iproute2, nftables and root",
         enable: "sudo apt-get install iproute2 nftables && sudo -E env PATH=\"$PATH:/usr/sbin\" cargo xtask test",
         is_met: has_namespaces,
+    },
+    Need {
+        tests: "faults::",
+        what: "strace and user namespaces, which take Linux",
+        enable: "sudo apt-get install strace",
+        is_met: can_inject_faults,
     },
     Need {
         tests: "docs_of_the_toolchain",
@@ -55,6 +61,11 @@ fn has_namespaces() -> bool {
     let name = format!("dunlin-probe-{}", process::id());
     let netns = |verb| cargo::succeeds(Command::new("ip").args(["netns", verb, &name]));
     netns("add") && netns("delete") && cargo::succeeds(Command::new("nft").arg("--version"))
+}
+
+fn can_inject_faults() -> bool {
+    let args = ["--map-root-user", "--mount", "strace", "-o", "/dev/null", "true"];
+    cargo::succeeds(Command::new("unshare").args(args))
 }
 
 fn has_docs() -> bool {

@@ -1,14 +1,13 @@
 //! The JSON of the control API, which is also what `--json` prints. Fields may be added, never
 //! changed.
 
-use std::{
-    collections::BTreeMap, net::SocketAddr, ops::RangeInclusive, path::PathBuf, str::FromStr,
-};
+pub(crate) mod library;
+
+use std::{collections::BTreeMap, net::SocketAddr, ops::RangeInclusive, str::FromStr};
 
 use data_encoding::{BASE64, HEXLOWER_PERMISSIVE};
 use dunlin::{
     identity::{PeerId, PeerName, Role},
-    library::{HashPrefix, ItemId, Offer, Skipped, Version},
     membership::{self, AdmissionMode, Location, MemberState, Membership, Record},
     pubsub::{Event, Topic},
     transport::{NetworkMode, PeerAddr},
@@ -232,30 +231,4 @@ pub(crate) enum BridgeEvent {
     },
     #[serde(other)]
     Unknown,
-}
-
-#[derive(Debug, Serialize, Deserialize)]
-pub(crate) struct Share {
-    pub(crate) path: PathBuf,
-    pub(crate) id: Option<ItemId>,
-    pub(crate) version: Option<Version>,
-    #[serde(default)]
-    pub(crate) force: bool,
-}
-
-#[derive(Debug, Serialize, Deserialize)]
-pub(crate) struct Shared {
-    #[serde(flatten)]
-    pub(crate) offer: Offer,
-    pub(crate) skipped: Vec<Skipped>,
-}
-
-#[derive(Debug, Serialize, Deserialize)]
-pub(crate) struct Get {
-    pub(crate) id: ItemId,
-    pub(crate) manifest: Option<HashPrefix>,
-    #[serde(default)]
-    pub(crate) force: bool,
-    /// In seconds.
-    pub(crate) wait: Option<u64>,
 }

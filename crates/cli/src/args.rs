@@ -1,5 +1,7 @@
 //! The command line. The doc comments here are its help text.
 
+mod library;
+
 use std::{
     ffi::OsString,
     net::{SocketAddr, ToSocketAddrs},
@@ -11,12 +13,12 @@ use anyhow::Context;
 use clap::{Parser, Subcommand};
 use dunlin::{
     identity::{PeerName, Role},
-    library::{HashPrefix, ItemId, Version},
     membership::{AdmissionMode, Location},
     pubsub::Topic,
     transport::NetworkMode,
 };
 
+pub(crate) use self::library::{Get, LibraryCommand, Share};
 use crate::api::{GossipTopic, MESSAGE_SIZES};
 
 /// Turns machines that share one secret into a cluster, with no server
@@ -70,12 +72,8 @@ pub(crate) enum Command {
     Sub(Sub),
     /// Relay a topic to and from a swarm of stock iroh-gossip, until interrupted
     Bridge(Bridge),
-    /// Offer a folder to the cluster
-    Share(Share),
-    /// List the items that the cluster offers
-    Ls,
-    /// Download or update an item
-    Get(Get),
+    #[command(flatten)]
+    Library(LibraryCommand),
 }
 
 #[derive(Debug, clap::Args)]
@@ -117,6 +115,9 @@ pub(crate) struct Up {
     /// The library's folder [default: `library` in the data folder]
     #[arg(long, value_name = "DIR")]
     pub(crate) library: Option<PathBuf>,
+    /// A file that lists the items that count, one id a line, or `none` for all [default: none]
+    #[arg(long, value_name = "FILE")]
+    pub(crate) catalog: Option<PathBuf>,
     /// The control API's address on loopback [default: a free port]
     #[arg(long, value_name = "ADDR", value_parser = control)]
     pub(crate) control: Option<SocketAddr>,
@@ -192,36 +193,6 @@ pub(crate) struct Bridge {
     #[arg(long, value_name = "BYTES", default_value_t = 4096)]
     #[arg(value_parser = clap::value_parser!(u32).range(MESSAGE_SIZES))]
     pub(crate) max_message_size: u32,
-}
-
-#[derive(Debug, clap::Args)]
-pub(crate) struct Share {
-    /// The folder. It is copied into the library, unless it is already there
-    pub(crate) path: PathBuf,
-    /// The item's id [default: the folder's name]
-    #[arg(long)]
-    pub(crate) id: Option<ItemId>,
-    /// The item's version [default: that in the folder's version.ini, or else today's date]
-    #[arg(long, value_name = "V", value_parser = str::parse::<Version>)]
-    pub(crate) version: Option<Version>,
-    /// Replace an item of that id even if it was made or edited inside the library
-    #[arg(long)]
-    pub(crate) force: bool,
-}
-
-#[derive(Debug, clap::Args)]
-pub(crate) struct Get {
-    /// The item's id
-    pub(crate) id: ItemId,
-    /// Take the content whose hash starts so [default: that of the newest version]
-    #[arg(long, value_name = "HASH")]
-    pub(crate) manifest: Option<HashPrefix>,
-    /// Replace the item even if it was made or edited here
-    #[arg(long)]
-    pub(crate) force: bool,
-    /// How long to wait while there is no source
-    #[arg(long, value_name = "SECONDS", default_value_t = 120)]
-    pub(crate) wait: u64,
 }
 
 fn tag(text: &str) -> Result<(String, String), &'static str> {

@@ -72,6 +72,12 @@ impl Client {
         Ok(self.post_json(route, json)?.into_reader())
     }
 
+    /// Returns once the node has begun to report. Dropping the reader ends that.
+    pub(crate) fn watch(&self, route: &str) -> Result<impl Read + use<>> {
+        let request = self.agent.get(self.url(route)).header("authorization", &self.bearer);
+        Ok(body(request.call())?.into_reader())
+    }
+
     pub(crate) fn down(&self) -> Result<()> {
         let request = self.agent.post(self.url("down")).header("authorization", &self.bearer);
         body(request.config().timeout_global(Some(PATIENCE)).build().send_empty()).map(drop)

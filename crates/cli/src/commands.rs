@@ -2,6 +2,7 @@
 
 mod bridge;
 mod cluster;
+mod install;
 mod library;
 mod peers;
 mod publish;
@@ -33,8 +34,6 @@ pub(crate) fn run(Args { data_dir, json, command }: Args) -> Result<()> {
         Command::Pub(args) => publish::run(&client()?, args, json),
         Command::Sub(args) => subscribe::run(&client()?, &args, json),
         Command::Bridge(args) => bridge::run(&dir, args, json),
-        Command::Share(args) => library::share(&client()?, args, json),
-        Command::Ls => library::ls(&client()?, json),
-        Command::Get(args) => library::get(&client()?, args, json),
+        Command::Library(command) => library::run(&client()?, command, json),
     }
 }

@@ -3,6 +3,7 @@
 mod bridge;
 mod failure;
 mod handlers;
+mod library;
 mod peers;
 
 use std::{future::IntoFuture, io, net::SocketAddr, sync::Arc};
@@ -56,9 +57,16 @@ impl Server {
             .route("/pub", post(handlers::publish))
             .route("/sub", get(handlers::subscribe))
             .route("/bridge", post(bridge::bridge))
-            .route("/share", post(handlers::share))
-            .route("/ls", get(handlers::ls))
-            .route("/get", post(handlers::get));
+            .route("/library", get(library::status).post(library::switch))
+            .route("/library/events", get(library::events))
+            .route("/share", post(library::share))
+            .route("/ls", get(library::ls))
+            .route("/get", post(library::get))
+            .route("/install", post(library::install))
+            .route("/uninstall", post(library::uninstall))
+            .route("/rm", post(library::remove))
+            .route("/cancel", post(library::cancel))
+            .route("/verify", post(library::verify));
         let app = Router::new()
             .nest(api::PREFIX, routes)
             .layer(DefaultBodyLimit::max(MAX_BODY))

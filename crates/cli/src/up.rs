@@ -22,12 +22,15 @@ use tokio::{net::TcpListener, runtime::Runtime};
 use tokio_util::sync::CancellationToken;
 use tracing_subscriber::EnvFilter;
 
+pub(crate) use self::memory::remember_library;
 use self::{memory::Memory, settings::Given};
 use crate::{args::Up, data_dir::DataDir, output, server::Server};
 
 /// How long work on the disk may go on after the node has stopped. A commit that is cut short here
 /// rolls forward at the next start.
 const EXIT_WAIT: Duration = Duration::from_millis(100);
+/// How long the start waits for the library's known items, so that the first `ls` has them.
+const LIBRARY_WAIT: Duration = Duration::from_secs(5);
 
 pub(crate) fn run(dir: &DataDir, args: Up, json: bool) -> Result<()> {
     start_logging();
@@ -74,8 +77,10 @@ async fn serve(dir: &DataDir, args: Up, json: bool) -> Result<()> {
         node.membership().registry().flush()?;
     }
     node.membership().join(cluster.contacts.into_iter().chain(cluster.by_hand));
+    let library = node.library().context("the node has no library")?.clone();
+    tokio::time::timeout(LIBRARY_WAIT, library.ready()).await.ok();
     let server = Arc::new(Server {
-        library: node.library().context("the node has no library")?.clone(),
+        library,
         node: node.clone(),
         network,
         dir: dir.clone(),
@@ -91,11 +96,10 @@ async fn serve(dir: &DataDir, args: Up, json: bool) -> Result<()> {
     }
 
     tokio::select! {
-    () = signal => {}
-    () = server.stop.cancelled() => {}
+        () = signal => {}
+        () = server.stop.cancelled() => {}
     }
     dir.withdraw_control();
-
     node.shutdown().await;
     tracing::info!("stopped");
     Ok(())

@@ -1,12 +1,25 @@
 //! The settings of a library.
 
-use std::time::Duration;
+use std::{path::PathBuf, time::Duration};
+
+use crate::Catalog;
 
 /// The settings of a [`Library`](crate::Library).
 #[derive(Debug, Clone)]
 #[non_exhaustive]
 pub struct Config {
-    /// How often the whole library is checked for changes made by others. A check reads the size
+    /// A folder of this node's own for the index and the revision. Default: none, so that each
+    /// start hashes the whole library, and every manifest stays in memory.
+    pub index_dir: Option<PathBuf>,
+    /// Which items count. Default: all.
+    pub catalog: Catalog,
+    /// A file to [load](Catalog::load) the catalog from instead, and again whenever it changes.
+    /// Until it can be read, no item counts. Default: none.
+    pub catalog_file: Option<PathBuf>,
+    /// How long an item must be left alone before a change to it is scanned. Longer offers fewer
+    /// half-copied folders, and lists a change later. Default: 300 ms.
+    pub settle_time: Duration,
+    /// How often the whole library is checked for what the watcher missed. A check reads the size
     /// and times of every file, and hashes those that changed. Default: 300 s.
     pub check_interval: Duration,
     /// How long a download waits for the members' latest lists before it chooses a version, and
@@ -22,6 +35,10 @@ pub struct Config {
 impl Default for Config {
     fn default() -> Self {
         Self {
+            index_dir: None,
+            catalog: Catalog::default(),
+            catalog_file: None,
+            settle_time: Duration::from_millis(300),
             check_interval: Duration::from_secs(300),
             refresh_timeout: Duration::from_secs(1),
             request_timeout: Duration::from_secs(120),

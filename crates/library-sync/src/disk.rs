@@ -1,20 +1,34 @@
 //! Everything that touches the file system. All of it blocks, so it runs off the async threads.
 
+mod cache;
 mod chunker;
 mod commit;
 mod folder;
+mod install;
+mod intent;
+mod receipt;
+mod record;
+mod remove;
 mod scan;
 mod stage;
 #[cfg(test)]
 mod tests;
 mod tree;
+mod unpack;
+mod walk;
 
 pub(crate) use self::{
-    commit::{Origin, Receipt, commit, recover},
+    cache::Cache,
+    commit::commit,
     folder::Folder,
-    scan::{Scan, Stamp},
+    install::{install, uninstall},
+    intent::recover,
+    receipt::{Origin, Receipt},
+    remove::{discard_download, remove, sweep},
+    scan::Scan,
     stage::Stage,
     tree::Tree,
+    walk::{Stamp, Walk},
 };
 use crate::error::Result;
 

@@ -54,6 +54,7 @@ type Answer = (PeerId, Vec<ChunkIndex>, Result<Vec<ChunkIndex>, String>);
 impl<'a> Download<'a> {
     pub(crate) fn start(state: &'a State, offer: &'a Offer, request: &'a Get) -> Self {
         state.downloads.send_modify(|all| _ = all.insert(offer.id.clone(), offer.clone()));
+        state.reports.note_change();
         let (lists, deadline) = (state.lists.subscribe(), Instant::now() + request.wait);
         Self { state, offer, lists, request, deadline, last_failure: "its sources are gone".into() }
     }
@@ -142,18 +143,24 @@ impl<'a> Download<'a> {
         let (id, hash) = (self.offer.id.clone(), self.offer.manifest_hash);
         let request = Request::Chunks { id, hash, chunks: chunks.clone() };
         let answer = ask(self.state, self.offer, request, peer.clone());
-        let (item, stage) = (item.clone(), stage.clone());
+        let (item, stage, transport) =
+            (item.clone(), stage.clone(), self.state.transport().clone());
         async move {
-            let bytes = answer.await;
-            blocking(move || {
+            let (bytes, id, from) = (answer.await, item.id.clone(), peer.id());
+            let answer: Answer = blocking(move || {
                 let _held_while_writing = item;
                 let wrong = match bytes {
                     Ok(bytes) => Ok(stage.write(&chunks, &bytes)?),
                     Err(failure) => Err(failure),
                 };
-                Ok((peer.id(), chunks, wrong))
+                Ok((from, chunks, wrong))
             })
-            .await
+            .await?;
+            // Its disk may have changed them without its knowing.
+            if let Some(chunks) = answer.2.clone().ok().filter(|wrong| !wrong.is_empty()) {
+                Request::Wrong { id, hash, chunks }.ask(&transport, &peer, REST).await.ok();
+            }
+            Ok(answer)
         }
     }
 
@@ -184,6 +191,7 @@ impl<'a> Download<'a> {
 impl Drop for Download<'_> {
     fn drop(&mut self) {
         self.state.downloads.send_modify(|all| _ = all.remove(&self.offer.id));
+        self.state.reports.note_change();
     }
 }
 

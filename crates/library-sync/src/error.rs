@@ -6,7 +6,7 @@ use std::{
     time::Duration,
 };
 
-use crate::{InvalidItemId, ItemId, Listing, identity::store::StoreError};
+use crate::{InvalidItemId, ItemId, Listing, ManifestHash, identity::store::StoreError};
 
 /// An operation on the library failed.
 #[derive(Debug, thiserror::Error)]
@@ -25,9 +25,39 @@ pub enum Error {
     /// The folder's name is no id.
     #[error("the name of {} cannot be the item's id ({cause}); give it one", path.display())]
     NeedsId { path: PathBuf, cause: InvalidItemId },
-    /// The operation would replace what a user made.
-    #[error("{} {reason}, and would be replaced; move it away, or force the replacement", path.display())]
-    OwnWork { path: PathBuf, reason: &'static str },
+    /// The operation would replace or delete what a user made.
+    #[error("{} {reason}{}, and that would be lost; move it away, or give it up", path.display(), some(files))]
+    OwnWork { path: PathBuf, reason: &'static str, files: Vec<String> },
+    /// The uninstall would delete files that the user added or changed.
+    #[error("{} holds files of your own{}; move them away, or delete them too", path.display(), some(files))]
+    OwnFiles { path: PathBuf, files: Vec<String> },
+    /// Something that Dunlin did not make has a name that it needs.
+    #[error("{} is in the way, and is not Dunlin's to replace; move it away", path.display())]
+    InTheWay { path: PathBuf },
+    /// The folder is not one that can be removed.
+    #[error("cannot remove {}: {reason}", path.display())]
+    Unremovable { path: PathBuf, reason: &'static str },
+    /// The item is not here, or has no sentinel.
+    #[error("{id} is not downloaded; get it first")]
+    NotDownloaded { id: ItemId },
+    /// The catalog does not list the item.
+    #[error("{id} is not in the catalog")]
+    NotInCatalog { id: ItemId },
+    /// The catalog names another content of the item.
+    #[error("the catalog pins {id} to other content, whose manifest hash is {pin}")]
+    Pinned { id: ItemId, pin: ManifestHash },
+    /// An archive is damaged, encrypted or unsafe.
+    #[error("cannot install from {}: {reason}", path.display())]
+    BadArchive { path: PathBuf, reason: String },
+    /// The archives expand past the limit.
+    #[error("{} expands past the limit of {} MiB; if that is as it should be, lift the limit", path.display(), limit >> 20)]
+    TooLarge { path: PathBuf, limit: u64 },
+    /// The library cannot be switched during an operation.
+    #[error("an operation on {id} is under way; wait for it, or cancel it")]
+    Busy { id: ItemId },
+    /// The operation was cancelled.
+    #[error("the operation on {id} was cancelled")]
+    Cancelled { id: ItemId },
     /// No member supplied the item in time.
     #[error("no member supplied {id} within {} s ({detail})", waited.as_secs())]
     NoSource { id: ItemId, waited: Duration, detail: String },
@@ -53,6 +83,17 @@ pub(crate) type Result<T, E = Error> = std::result::Result<T, E>;
 impl Error {
     pub(crate) fn io(action: &'static str, path: impl AsRef<Path>, cause: io::Error) -> Self {
         Self::Io { action, path: path.as_ref().to_owned(), cause }
+    }
+}
+
+/// The first few, in brackets.
+fn some(files: &[String]) -> String {
+    const SHOWN: usize = 20;
+    let shown = Vec::from_iter(files.iter().take(SHOWN).map(|file| format!("{file:?}"))).join(", ");
+    match files.len() {
+        0 => String::new(),
+        1..=SHOWN => format!(" ({shown})"),
+        count => format!(" ({shown} and {} more)", count - SHOWN),
     }
 }
 

@@ -7,17 +7,18 @@ use std::{
 
 use serde::{Deserialize, Serialize};
 use tokio::time::timeout_at;
-use tokio_util::sync::CancellationToken;
 
 use crate::{
     Error, HashPrefix, ItemId, ManifestHash, Offer,
     choose::{Choice, choose},
-    disk::{Origin, Stage, blocking},
+    disk::{Origin, Receipt, Stage, blocking},
     download::{Download, Halt},
     error::Result,
     identity::PeerId,
-    index::{self, Item},
+    index::Item,
+    item,
     library::State,
+    operation::Operation,
     sync,
 };
 
@@ -30,7 +31,7 @@ const MAX_WAIT: Duration = Duration::from_secs(10 * 365 * 24 * 3600);
 pub struct Get {
     /// The item.
     pub id: ItemId,
-    /// Which of its contents. Default: that of the newest version.
+    /// Which of its contents. Default: the catalog's pin, or else that of the newest version.
     pub manifest: Option<HashPrefix>,
     /// Whether to replace an item that was made or edited here. `local/` stays in any case.
     pub force: bool,
@@ -71,37 +72,36 @@ pub struct Source {
     pub bytes: u64,
 }
 
-pub(crate) async fn run(state: &State, mut request: Get) -> Result<Fetched> {
+pub(crate) async fn run(
+    state: &State,
+    operation: Arc<Operation>,
+    mut request: Get,
+) -> Result<Fetched> {
     request.wait = request.wait.min(MAX_WAIT);
-    let cancel = state.stop.child_token();
-    let _cancel_on_drop = cancel.clone().drop_guard();
+    if let Some(pin) = state.current_catalog().await.check_lists(&request.id)?
+        && request.manifest.replace(pin.into()).is_some_and(|wanted| !wanted.matches(pin))
+    {
+        return Err(Error::Pinned { id: request.id, pin });
+    }
     let deadline = Instant::now() + request.wait;
-    sync::refresh(state, &request.id).await;
+    operation.unless_cancelled(sync::refresh(state, &request.id)).await?;
     let mut lists = state.lists.subscribe();
     loop {
-        let item = state.index.lock(&request.id).await;
-        let local = blocking({
-            let (item, cancel) = (item.clone(), cancel.clone());
-            move || {
-                let local = item.rescan(&cancel)?.and_then(|scan| index::offer(&item.id, &scan));
-                Ok((local, item.is_edited()?))
-            }
-        });
-        let (local, is_edited) = local.await?;
+        let item = operation.lock().await?;
+        let (local, is_edited) = on_disk(&item, local).await?;
         let offers = |lists: &crate::lists::Lists| -> Vec<Offer> {
-            lists.holders(&request.id).map(|(_, offer)| offer.clone()).collect()
+            lists.holders(&request.id).map(|(_, offer)| offer).collect()
         };
         let remote = offers(&lists.borrow_and_update());
         match choose(local, is_edited, remote.clone(), request.manifest.as_ref()) {
             Choice::Keep(offer) => return Ok(Fetched::new(&offer, offer.size, Vec::new())),
-            Choice::Fetch(offer) => match fetch(state, item, offer, &request, cancel.clone()).await
-            {
+            Choice::Fetch(offer) => match fetch(state, &operation, item, offer, &request).await {
                 Ok(fetched) => return Ok(fetched),
                 Err(Halt::Failed(error)) => return Err(error),
                 Err(Halt::Superseded) => continue,
             },
             Choice::Ambiguous(offers) => {
-                let mut contents = state.list();
+                let mut contents = item::list(state);
                 contents.retain(|row| {
                     row.id == request.id
                         && offers.iter().any(|o| Some(o.manifest_hash) == row.manifest_hash)
@@ -110,7 +110,8 @@ pub(crate) async fn run(state: &State, mut request: Get) -> Result<Fetched> {
             }
             Choice::Nothing => drop(item),
         }
-        if timeout_at(deadline.into(), lists.wait_for(|now| offers(now) != remote)).await.is_err() {
+        let changed = timeout_at(deadline.into(), lists.wait_for(|now| offers(now) != remote));
+        if operation.unless_cancelled(changed).await?.is_err() {
             let detail = match remote.is_empty() {
                 true => "no item of that id is listed",
                 false => "it is listed, but not with that manifest hash",
@@ -121,38 +122,57 @@ pub(crate) async fn run(state: &State, mut request: Get) -> Result<Fetched> {
     }
 }
 
+/// What is here, and whether that differs from what the last commit wrote.
+fn local(item: &Item) -> Result<(Option<Offer>, bool)> {
+    let Some((folder, scan)) = item.rescan()? else { return Ok((None, false)) };
+    let receipt = Receipt::load(&folder).ok().flatten();
+    Ok((scan.offer(&item.id), receipt.is_some_and(|r| r.manifest_hash != scan.manifest.hash())))
+}
+
 async fn fetch(
     state: &State,
+    operation: &Operation,
     item: Arc<Item>,
     offer: Offer,
     request: &Get,
-    cancel: CancellationToken,
 ) -> Result<Fetched, Halt> {
-    let force = request.force;
-    if !force {
-        let item = item.clone();
-        blocking(move || item.check_replaceable(Origin::Download)).await?;
-    }
+    let (force, hash) = (request.force, offer.manifest_hash);
+    let prepare = move |item: &Item| {
+        let old = item.rescan()?;
+        if let Some((folder, scan)) = old.as_ref().filter(|_| !force) {
+            item.check_replaceable(folder, scan, Origin::Download)?;
+        }
+        let cached = Stage::manifest_of(&item.index.folder()?, &item.id, hash);
+        Ok((old.map(|(_, scan)| scan.manifest.clone()), cached))
+    };
+    let (old, cached) = on_disk(&item, prepare).await?;
     let mut download = Download::start(state, &offer, request);
-    let manifest = download.manifest().await?;
+    let manifest = match cached {
+        Some(manifest) => Arc::new(manifest),
+        None => operation.unless_cancelled(download.manifest()).await??,
+    };
     let size = manifest.size();
 
-    let staging = blocking({
-        let (item, cancel) = (item.clone(), cancel.clone());
-        move || {
-            let (stage, mut missing) =
-                Stage::open(&item.index.folder()?, &item.id, manifest, &cancel)?;
-            if let Some(old) = item.index.get(&item.id) {
-                missing = stage.fill_from(&stage.item, &old.manifest, missing, &cancel)?;
-            }
-            Ok((Arc::new(stage), missing))
+    let open = move |item: &Item| {
+        let (stage, mut missing) =
+            Stage::open(&item.index.folder()?, &item.id, manifest, &item.cancel)?;
+        if let Some(old) = old {
+            missing = stage.fill_from(&stage.item, &old, missing, &item.cancel)?;
         }
-    });
-    let (stage, missing) = staging.await?;
-    let sources = download.chunks(&item, &stage, missing).await?;
-    let committing = item.clone();
-    blocking(move || committing.commit(&stage, Origin::Download, force, &cancel)).await?;
+        Ok((Arc::new(stage), missing))
+    };
+    let (stage, missing) = on_disk(&item, open).await?;
+    let sources = operation.unless_cancelled(download.chunks(&item, &stage, missing)).await??;
+    on_disk(&item, move |item| item.commit(&stage, Origin::Download, force)).await?;
     Ok(Fetched::new(&offer, size, sources))
+}
+
+async fn on_disk<T: Send + 'static>(
+    item: &Arc<Item>,
+    work: impl FnOnce(&Item) -> Result<T> + Send + 'static,
+) -> Result<T> {
+    let item = item.clone();
+    blocking(move || work(&item)).await
 }
 
 impl Fetched {

@@ -14,6 +14,11 @@ impl Digest {
     pub(crate) fn of(bytes: &[u8]) -> Self {
         Self(blake3::hash(bytes).into())
     }
+
+    /// Enough of it to name a file by.
+    pub(crate) fn short(self) -> String {
+        format!("{:.32}", hex::encode(&self.0))
+    }
 }
 
 /// Hashes a series of fields, so that moving bytes from one to the next changes the result.
@@ -46,6 +51,14 @@ pub struct ManifestHash(pub(crate) Digest);
 impl fmt::Display for ManifestHash {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.pad(&hex::encode(&self.0.0))
+    }
+}
+
+impl FromStr for ManifestHash {
+    type Err = hex::InvalidHex;
+
+    fn from_str(text: &str) -> Result<Self, hex::InvalidHex> {
+        hex::decode(text).map(|bytes| Self(Digest(bytes)))
     }
 }
 

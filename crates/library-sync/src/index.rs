@@ -1,39 +1,92 @@
-//! This node's items: what was last seen of each, and who may work on it.
+//! One library folder: what was last seen of each item, and who may work on it.
+
+mod check;
+mod item;
+mod rescans;
+mod watcher;
 
 use std::{
-    collections::{BTreeMap, HashMap},
+    collections::{BTreeMap, BTreeSet, HashMap},
     path::PathBuf,
-    sync::{Arc, Mutex, Weak},
+    sync::{
+        Arc, Mutex, MutexGuard, RwLock, RwLockReadGuard, Weak,
+        atomic::{AtomicBool, Ordering},
+    },
+    time::Instant,
 };
 
-use tokio::sync::{Mutex as AsyncMutex, OwnedMutexGuard, watch};
+use tokio::sync::{Mutex as AsyncMutex, Notify, watch};
 use tokio_util::sync::CancellationToken;
 
+pub(crate) use self::item::Item;
+use self::{rescans::Rescans, watcher::Watcher};
 use crate::{
-    Error, ItemId, Offer,
-    disk::{self, Folder, Origin, Receipt, Scan, Stage},
+    Config, ItemId, Offer,
+    disk::{Cache, Folder, Scan},
     error::Result,
-    wire::Snapshot,
+    event::Reports,
+    hash::Digest,
+    operation::Operation,
 };
 
-pub(crate) type Items = BTreeMap<ItemId, Arc<Scan>>;
+/// What is known of an item that is downloaded or installed.
+#[derive(Debug, Default)]
+pub(crate) struct Record {
+    /// There is one exactly when it is downloaded.
+    pub(crate) offer: Option<Offer>,
+    pub(crate) installed: bool,
+    /// That of the walk that the offer was made from.
+    digest: Option<Digest>,
+    /// Whether the cache has its scan, which then need not stay in memory.
+    is_cached: bool,
+    scan: Mutex<Option<Arc<Scan>>>,
+    /// Files whose bytes were found wrong, to be hashed again whatever their stamps say.
+    doubted: Mutex<BTreeSet<String>>,
+    /// Set while its content is replaced or deleted.
+    is_withdrawn: AtomicBool,
+}
 
 #[derive(Debug)]
 pub(crate) struct Index {
     pub(crate) root: PathBuf,
-    pub(crate) items: watch::Sender<Items>,
+    /// Whether the items that have not changed since the last run are all listed.
+    pub(crate) is_ready: watch::Sender<bool>,
+    /// Why the folder cannot be read, if it cannot.
+    pub(crate) problem: watch::Sender<Option<String>>,
+    pub(crate) stop: CancellationToken,
+    records: RwLock<BTreeMap<ItemId, Arc<Record>>>,
     locks: Mutex<HashMap<ItemId, Weak<AsyncMutex<()>>>>,
-}
-
-/// What `scan` offers under `id`, if the item is downloaded.
-pub(crate) fn offer(id: &ItemId, scan: &Scan) -> Option<Offer> {
-    let (size, manifest_hash) = (scan.manifest.size(), scan.manifest.hash());
-    Some(Offer { id: id.clone(), version: scan.version.clone()?, size, manifest_hash })
+    rescans: Mutex<Rescans>,
+    rescans_changed: Notify,
+    watcher: Watcher,
+    cache: Option<Cache>,
+    reports: Arc<Reports>,
 }
 
 impl Index {
-    pub(crate) fn new(root: PathBuf) -> Self {
-        Self { root, items: watch::Sender::default(), locks: Mutex::default() }
+    /// Keeps in step with the folder `root` until `stop`.
+    pub(crate) fn spawn(
+        root: PathBuf,
+        config: &Config,
+        reports: Arc<Reports>,
+        stop: CancellationToken,
+    ) -> Arc<Self> {
+        let root = std::path::absolute(&root).unwrap_or(root);
+        let index = Arc::new_cyclic(|index| Self {
+            is_ready: watch::Sender::new(false),
+            problem: watch::Sender::new(None),
+            stop: stop.clone(),
+            records: RwLock::default(),
+            locks: Mutex::default(),
+            rescans: Mutex::new(Rescans::new(config.settle_time, rayon::current_num_threads())),
+            rescans_changed: Notify::new(),
+            watcher: Watcher::new(index.clone()),
+            cache: config.index_dir.as_ref().map(|dir| Cache::new(dir, &root)),
+            reports,
+            root,
+        });
+        tokio::spawn(stop.run_until_cancelled_owned(check::run(index.clone(), config.clone())));
+        index
     }
 
     /// The folder is opened anew each time, since its disk may come and go.
@@ -41,123 +94,80 @@ impl Index {
         Folder::open(&self.root)
     }
 
-    pub(crate) fn get(&self, id: &ItemId) -> Option<Arc<Scan>> {
-        self.items.borrow().get(id).cloned()
+    pub(crate) fn records(&self) -> RwLockReadGuard<'_, BTreeMap<ItemId, Arc<Record>>> {
+        self.records.read().expect("no holder panics")
     }
 
-    pub(crate) fn snapshot(&self) -> Snapshot {
-        let items = self.items.borrow();
-        Snapshot { offers: items.iter().filter_map(|(id, scan)| offer(id, scan)).collect() }
+    pub(crate) fn get(&self, id: &ItemId) -> Option<Arc<Record>> {
+        self.records().get(id).cloned()
     }
 
-    /// Waits until no other operation works on the item.
-    pub(crate) async fn lock(self: &Arc<Self>, id: &ItemId) -> Arc<Item> {
+    /// The scan behind the item's offer, unless that is withdrawn. It may read the cache.
+    pub(crate) fn scan_to_serve(&self, id: &ItemId) -> Option<Arc<Scan>> {
+        let record = self.get(id).filter(|record| !record.is_withdrawn.load(Ordering::Acquire))?;
+        record.offer.as_ref()?;
+        let mut held = lock(&record.scan);
+        if held.is_none() {
+            let cached = self.cache.as_ref().and_then(|cache| cache.load(id));
+            *held = cached.filter(|scan| Some(scan.digest) == record.digest).map(Arc::new);
+        }
+        if held.is_none() {
+            // The cache was erased or damaged, and only a new scan brings the manifest back.
+            self.doubt(id, crate::names::SENTINEL);
+        }
+        held.clone()
+    }
+
+    /// A file is not what the index says, so it is to be hashed again.
+    pub(crate) fn doubt(&self, id: &ItemId, path: &str) {
+        if self.get(id).is_some_and(|record| lock(&record.doubted).insert(path.to_owned())) {
+            self.note_change(id.clone());
+        }
+    }
+
+    /// Waits until no other operation and no scan works on the item.
+    pub(crate) async fn lock(
+        self: &Arc<Self>,
+        id: &ItemId,
+        operation: Arc<Operation>,
+    ) -> Arc<Item> {
         let turn = self.lock_of(id).lock_owned().await;
-        Arc::new(Item { id: id.clone(), index: self.clone(), _turn: turn })
+        Arc::new(Item::new(id.clone(), self.clone(), turn, Some(operation)))
     }
 
-    pub(crate) fn try_lock(self: &Arc<Self>, id: &ItemId) -> Option<Item> {
+    fn try_lock(self: &Arc<Self>, id: &ItemId) -> Option<Item> {
         let turn = self.lock_of(id).try_lock_owned().ok()?;
-        Some(Item { id: id.clone(), index: self.clone(), _turn: turn })
+        Some(Item::new(id.clone(), self.clone(), turn, None))
     }
 
     fn lock_of(&self, id: &ItemId) -> Arc<AsyncMutex<()>> {
-        let mut locks = self.locks.lock().expect("no holder panics");
+        let mut locks = lock(&self.locks);
         locks.retain(|_, lock| lock.strong_count() > 0);
         let lock = locks.get(id).and_then(Weak::upgrade).unwrap_or_default();
         locks.insert(id.clone(), Arc::downgrade(&lock));
         lock
     }
+
+    fn note_change(&self, id: ItemId) {
+        lock(&self.rescans).handle_change(id, Instant::now());
+        self.rescans_changed.notify_one();
+    }
+
+    /// An item that is neither downloaded nor installed has no record.
+    fn set(&self, id: &ItemId, record: Record) {
+        let new = (record.offer.clone(), record.installed);
+        let mut records = self.records.write().expect("no holder panics");
+        let old = match new {
+            (None, false) => records.remove(id),
+            _ => records.insert(id.clone(), Arc::new(record)),
+        };
+        drop(records);
+        if old.map_or((None, false), |old| (old.offer.clone(), old.installed)) != new {
+            self.reports.note_local_change();
+        }
+    }
 }
 
-/// The sole right to work on an item. Its methods block, and the threads that call them hold it, so
-/// it outlasts an operation that is cancelled.
-#[derive(Debug)]
-pub(crate) struct Item {
-    pub(crate) id: ItemId,
-    pub(crate) index: Arc<Index>,
-    _turn: OwnedMutexGuard<()>,
-}
-
-impl Item {
-    /// Finishes what was interrupted, and brings the index up to date with the item's folder. An
-    /// item that cannot be read is not offered.
-    pub(crate) fn rescan(&self, cancel: &CancellationToken) -> Result<Option<Arc<Scan>>> {
-        let scan = || {
-            let folder = self.index.folder()?.child_if_any(self.id.as_str())?;
-            let Some(folder) = folder else { return Ok(None) };
-            disk::recover(&folder, &mut || Ok(()))?;
-            Scan::new(&folder, self.index.get(&self.id).as_deref(), cancel).map(|s| Some(s.into()))
-        };
-        let result = scan();
-        match &result {
-            Ok(scan) => self.set(scan.clone()),
-            Err(Error::Stopped) => {}
-            Err(_) => self.set(None),
-        }
-        result
-    }
-
-    /// Whether the content, as last scanned, differs from what the last commit wrote.
-    pub(crate) fn is_edited(&self) -> Result<bool> {
-        let Some(scan) = self.index.get(&self.id) else { return Ok(false) };
-        let receipt = Receipt::load(&self.index.folder()?.child(self.id.as_str())?);
-        Ok(receipt
-            .ok()
-            .flatten()
-            .is_some_and(|receipt| receipt.manifest_hash != scan.manifest.hash()))
-    }
-
-    /// Fails if content of this `origin` would replace the user's work, as last scanned.
-    pub(crate) fn check_replaceable(&self, origin: Origin) -> Result<()> {
-        let Some(scan) = self.index.get(&self.id) else { return Ok(()) };
-        let folder = self.index.folder()?.child(self.id.as_str())?;
-        let reason = match Receipt::load(&folder)? {
-            _ if !scan.skipped.is_empty() => "holds files that were made here",
-            _ if scan.manifest.entries().is_empty() => return Ok(()),
-            None => "was made here",
-            Some(receipt) if receipt.manifest_hash != scan.manifest.hash() => "was edited here",
-            Some(Receipt { origin: Origin::Share, .. }) if origin == Origin::Download => {
-                "was shared from here"
-            }
-            Some(_) => return Ok(()),
-        };
-        Err(Error::OwnWork { path: folder.path().to_owned(), reason })
-    }
-
-    /// Makes a full stage the item's content.
-    pub(crate) fn commit(
-        &self,
-        stage: &Stage,
-        origin: Origin,
-        force: bool,
-        cancel: &CancellationToken,
-    ) -> Result<Arc<Scan>> {
-        if !force {
-            // The user may have been at work while the stage was filled.
-            self.rescan(cancel)?;
-            self.check_replaceable(origin)?;
-        }
-
-        self.set(None);
-        if let Err(error) = disk::commit(stage, origin, &mut || Ok(())) {
-            // If it failed before it began, the old content is still whole.
-            self.rescan(cancel).ok();
-            return Err(error);
-        }
-        let scan = Arc::new(Scan::of_written(&stage.item, stage.manifest.clone())?);
-        self.set(Some(scan.clone()));
-        Ok(scan)
-    }
-
-    fn set(&self, scan: Option<Arc<Scan>>) {
-        self.index.items.send_if_modified(|items| {
-            let offered = scan.as_ref().and_then(|scan| offer(&self.id, scan));
-            let old = match scan {
-                Some(scan) => items.insert(self.id.clone(), scan),
-                None => items.remove(&self.id),
-            };
-            old.and_then(|old| offer(&self.id, &old)) != offered
-        });
-    }
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().expect("no holder panics")
 }

@@ -1,8 +1,10 @@
 //! An item as its holder offers it, and as the cluster's list shows it.
 
+use std::collections::BTreeMap;
+
 use serde::{Deserialize, Serialize};
 
-use crate::{ItemId, ManifestHash, Version};
+use crate::{ItemId, ManifestHash, Version, library::State};
 
 /// One content of an item, which some member has all of.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -24,6 +26,8 @@ pub struct Offer {
 pub struct Listing {
     /// The item.
     pub id: ItemId,
+    /// Its title in this node's catalog or a holder's, or else its id.
+    pub name: String,
     /// What its sentinel says.
     pub version: Version,
     /// The bytes in its files.
@@ -45,37 +49,56 @@ pub struct Listing {
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum Availability {
-    /// This node or another has all of it.
+    /// This node or another offers all of it.
     Ready,
     /// This node is downloading it.
     Downloading,
-    /// It is installed here, but not downloaded.
+    /// Nobody offers it. It is here, but is only installed or is not in the catalog.
     LocalOnly,
 }
 
 impl Listing {
-    pub(crate) fn of(Offer { id, version, size, manifest_hash }: Offer) -> Self {
-        let (manifest_hash, availability) = (Some(manifest_hash), Availability::Ready);
+    fn new(id: &ItemId, offer: Option<&Offer>) -> Self {
         Self {
-            version,
-            size,
-            manifest_hash,
-            availability,
-            installed: false,
-            ..Self::local_only(id)
-        }
-    }
-
-    pub(crate) fn local_only(id: ItemId) -> Self {
-        Self {
-            id,
-            version: Version::default(),
-            size: 0,
-            manifest_hash: None,
+            id: id.clone(),
+            name: id.to_string(),
+            version: offer.map(|offer| offer.version.clone()).unwrap_or_default(),
+            size: offer.map_or(0, |offer| offer.size),
+            manifest_hash: offer.map(|offer| offer.manifest_hash),
             downloaded: false,
-            installed: true,
+            installed: false,
             availability: Availability::LocalOnly,
             sources: 0,
         }
     }
+}
+
+pub(crate) fn list(state: &State) -> Vec<Listing> {
+    let (catalog, mut rows) = (state.catalog.borrow().clone(), BTreeMap::new());
+    let mut update = |id: &ItemId, offer: Option<&Offer>, change: &dyn Fn(&mut Listing)| {
+        let key = (id.clone(), offer.map(|offer| offer.manifest_hash));
+        change(rows.entry(key).or_insert_with(|| Listing::new(id, offer)));
+    };
+    for item in state.lists.borrow().items() {
+        let Some(offer) = item.offer() else { continue };
+        update(&item.id, Some(&offer), &|row| {
+            (row.sources, row.availability) = (row.sources + 1, Availability::Ready);
+            item.name.iter().for_each(|name| row.name.clone_from(name));
+        });
+    }
+    for (id, record) in state.index().records().iter() {
+        update(id, record.offer.as_ref(), &|row| {
+            (row.downloaded, row.installed) = (record.offer.is_some(), record.installed);
+            if record.offer.as_ref().is_some_and(|offer| catalog.allows(offer)) {
+                row.availability = Availability::Ready;
+            }
+        });
+    }
+    for (id, offer) in state.downloads.borrow().iter() {
+        update(id, Some(offer), &|row| row.availability = Availability::Downloading);
+    }
+    let named = |row: Listing| Listing { name: catalog.title(&row.id).unwrap_or(row.name), ..row };
+    let mut rows = Vec::from_iter(rows.into_values().map(named));
+    rows.sort_by(|a, b| a.id.cmp(&b.id).then_with(|| b.version.cmp_age(&a.version)));
+    rows
 }

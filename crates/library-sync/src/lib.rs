@@ -1,10 +1,11 @@
 //! Folders that any member can offer and any other can fetch, verified chunk by chunk.
 //!
 //! A library is a folder, and each folder directly inside it that has a `version.ini` is an item.
-//! [`Library`] offers this node's items, lists those of the other members, and downloads them.
+//! [`Library`] offers this node's items, lists those of the other members, downloads them and
+//! installs them. Installing from RAR, zip and tar takes the feature `archives`.
 //!
 //! ```
-//! use dunlin_library_sync::{Config, Get, Library, Share, discovery::Discovery};
+//! use dunlin_library_sync::{Config, Get, Install, Library, Share, discovery::Discovery};
 //!
 //! async fn swap(discovery: &Discovery) -> Result<(), Box<dyn std::error::Error>> {
 //!     let library = Library::spawn(discovery, "library", Config::default())?;
@@ -12,38 +13,55 @@
 //!
 //!     let fetched = library.get(Get::new("maps".parse()?)).await?;
 //!     println!("fetched {} bytes", fetched.bytes_fetched);
+//!     library.install(Install::new(fetched.id)).await?;
 //!     Ok(())
 //! }
 //! ```
 
-mod check;
+mod catalog;
 mod choose;
+mod command;
 mod config;
 mod disk;
 mod download;
 mod error;
+mod event;
 mod get;
 mod hash;
 mod index;
+mod install;
 mod item;
+mod ledger;
 mod library;
 mod lists;
 mod manifest;
 mod names;
+mod operation;
+mod publish;
+mod remove;
 mod schedule;
 mod serve;
 mod share;
+mod summary;
 mod sync;
+mod verify;
 mod version;
 mod wire;
 
+pub use catalog::{Catalog, CatalogEntry, InvalidCatalog};
+pub use command::{Outcome, PeerCommand};
 pub use config::Config;
 pub use dunlin_discovery::{self as discovery, identity, membership, pubsub, transport};
 pub use error::Error;
+pub use event::{Counters, Event, Events};
 pub use get::{Fetched, Get, Source};
 pub use hash::{HashPrefix, InvalidHashPrefix, ManifestHash};
+pub use install::{Install, Installed, Kept, Uninstall, Uninstalled};
 pub use item::{Availability, Listing, Offer};
-pub use library::Library;
+pub use library::{Library, Status};
 pub use names::{InvalidItemId, ItemId};
+pub use operation::{ActiveOperation, OperationKind};
+pub use remove::{Cancel, Cancelled, Remove, Removed};
 pub use share::{Share, Shared, Skipped};
+pub use verify::Verified;
 pub use version::{InvalidVersion, Version};

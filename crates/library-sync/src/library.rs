@@ -2,35 +2,63 @@
 
 use std::{
     collections::BTreeMap,
-    path::{Path, PathBuf},
+    path::PathBuf,
     sync::Arc,
-    time::Instant,
+    time::{Duration, Instant},
 };
 
-use tokio::sync::{mpsc, watch};
+use serde::{Deserialize, Serialize};
+use tokio::sync::watch;
 use tokio_util::sync::{CancellationToken, DropGuard};
 
 use crate::{
-    Availability, Config, Error, Fetched, Get, ItemId, Listing, Offer, Share, Shared,
+    ActiveOperation, Cancel, Cancelled, Catalog, Config, Counters, Error, Events, Fetched, Get,
+    Install, Installed, ItemId, Listing, Offer, OperationKind, Remove, Removed, Share, Shared,
+    Uninstall, Uninstalled, Verified,
+    catalog::CatalogFile,
     discovery::Discovery,
+    disk::{Folder, blocking},
+    event::Reports,
     get,
-    index::{self, Index},
+    index::{Index, Item},
+    install, item,
     lists::Lists,
     membership::Membership,
-    serve, share, sync,
+    operation::{Operation, Workplace},
+    publish::{self, Published},
+    remove, serve, share, sync,
     transport::{ServiceTaken, Transport},
-    wire,
+    verify, wire,
 };
-
-/// How many items may wait to be scanned again. The periodic check finds any others.
-const STALE_BACKLOG: usize = 16;
 
 /// This node's library, and its view of the others'. Clones are cheap, and dropping the last stops
 /// it.
+///
+/// Operations on one item take turns. Dropping the future of one cancels it.
 #[derive(Debug, Clone)]
 pub struct Library {
     state: Arc<State>,
     _stop_on_drop: Arc<DropGuard>,
+}
+
+/// How a library stands.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Status {
+    /// Its folder.
+    pub path: PathBuf,
+    /// Why that cannot be read, if it cannot.
+    pub problem: Option<String>,
+    /// It rises with each change to the list of items that the other members get.
+    pub revision: u64,
+    /// How many items that list has.
+    pub items: usize,
+    /// How many items are being scanned or wait for it.
+    pub scanning: usize,
+    /// What is under way.
+    pub operations: Vec<ActiveOperation>,
+    /// What it has done so far.
+    pub counters: Counters,
 }
 
 #[derive(Debug)]
@@ -38,39 +66,19 @@ pub(crate) struct State {
     pub(crate) discovery: Discovery,
     pub(crate) config: Config,
     pub(crate) started: Instant,
-    pub(crate) index: Arc<Index>,
+    pub(crate) workplace: watch::Sender<Workplace>,
+    pub(crate) catalog: watch::Sender<Catalog>,
+    pub(crate) catalog_file: Option<CatalogFile>,
+    pub(crate) published: watch::Sender<Option<Published>>,
     pub(crate) lists: watch::Sender<Lists>,
     pub(crate) downloads: watch::Sender<BTreeMap<ItemId, Offer>>,
-    /// Items that were found changed while they were served.
-    pub(crate) stale: mpsc::Sender<ItemId>,
+    pub(crate) reports: Arc<Reports>,
     pub(crate) stop: CancellationToken,
 }
 
 impl State {
-    pub(crate) fn list(&self) -> Vec<Listing> {
-        let mut rows = BTreeMap::new();
-        let mut update = |offer: &Offer, change: &dyn Fn(&mut Listing)| {
-            let key = (offer.id.clone(), offer.manifest_hash);
-            change(rows.entry(key).or_insert_with(|| Listing::of(offer.clone())));
-        };
-        for offer in self.lists.borrow().offers() {
-            update(offer, &|row| row.sources += 1);
-        }
-        for offer in self.downloads.borrow().values() {
-            update(offer, &|row| row.availability = Availability::Downloading);
-        }
-        let mut local_only = Vec::new();
-        for (id, scan) in self.index.items.borrow().iter() {
-            match index::offer(id, scan) {
-                Some(offer) => {
-                    update(&offer, &|row| (row.downloaded, row.installed) = (true, scan.installed));
-                }
-                None => local_only.extend(scan.installed.then(|| Listing::local_only(id.clone()))),
-            }
-        }
-        let mut rows: Vec<_> = rows.into_values().chain(local_only).collect();
-        rows.sort_by(|a, b| a.id.cmp(&b.id).then_with(|| b.version.cmp_age(&a.version)));
-        rows
+    pub(crate) fn index(&self) -> Arc<Index> {
+        self.workplace.borrow().index.clone()
     }
 
     pub(crate) fn membership(&self) -> &Membership {
@@ -80,56 +88,174 @@ impl State {
     pub(crate) fn transport(&self) -> &Transport {
         self.membership().transport()
     }
+
+    /// The catalog, with any edit of its file taken in.
+    pub(crate) async fn current_catalog(&self) -> Catalog {
+        if let Some(file) = &self.catalog_file {
+            file.reload(|catalog| self.set_catalog(catalog)).await;
+        }
+        self.catalog.borrow().clone()
+    }
+
+    fn set_catalog(&self, catalog: Catalog) {
+        self.catalog.send_replace(catalog);
+        self.reports.note_change();
+    }
 }
 
 impl Library {
     /// Starts on the folder `root`, and offers its items as they are hashed. A folder that is
-    /// missing is logged and tried again, not created. It must be called within a tokio runtime.
+    /// missing is reported and tried again, not created. It must be called within a tokio runtime.
     pub fn spawn(
         discovery: &Discovery,
         root: impl Into<PathBuf>,
         config: Config,
     ) -> Result<Self, ServiceTaken> {
-        let (stale, stale_items) = mpsc::channel(STALE_BACKLOG);
+        let listener = discovery.pubsub().membership().transport().listen(wire::SERVICE)?;
+        let (stop, reports) = (CancellationToken::new(), Arc::new(Reports::new()));
+        let index = Index::spawn(root.into(), &config, reports.clone(), stop.child_token());
+        // Nothing counts until the file has been read.
+        let catalog = config.catalog_file.as_ref().map(|_| Catalog::from_iter([]));
         let state = Arc::new(State {
             discovery: discovery.clone(),
-            config,
             started: Instant::now(),
-            index: Arc::new(Index::new(root.into())),
+            workplace: watch::Sender::new(Workplace::new(index)),
+            catalog: watch::Sender::new(catalog.unwrap_or_else(|| config.catalog.clone())),
+            catalog_file: config.catalog_file.clone().map(CatalogFile::new),
+            published: watch::Sender::default(),
             lists: watch::Sender::default(),
             downloads: watch::Sender::default(),
-            stale,
-            stop: CancellationToken::new(),
+            config,
+            reports,
+            stop: stop.clone(),
         });
-        let listener = state.transport().listen(wire::SERVICE)?;
-        let stop = || state.stop.clone();
-        tokio::spawn(stop().run_until_cancelled_owned(serve::run(state.clone(), listener)));
-        tokio::spawn(stop().run_until_cancelled_owned(sync::run(state.clone())));
-        let checks = crate::check::run(state.clone(), stale_items);
-        tokio::spawn(stop().run_until_cancelled_owned(checks));
-        Ok(Self { _stop_on_drop: Arc::new(stop().drop_guard()), state })
+        let tasks = {
+            let state = state.clone();
+            async move {
+                state.current_catalog().await;
+                tokio::join!(publish::run(state.clone()), follow_catalog(&state));
+            }
+        };
+        tokio::spawn(stop.clone().run_until_cancelled_owned(tasks));
+        tokio::spawn(stop.clone().run_until_cancelled_owned(serve::run(state.clone(), listener)));
+        tokio::spawn(stop.clone().run_until_cancelled_owned(sync::run(state.clone())));
+        Ok(Self { _stop_on_drop: Arc::new(stop.drop_guard()), state })
+    }
+
+    /// Waits until what was interrupted has been recovered, and the items that have not changed
+    /// since the last run are offered. The others follow as they are hashed.
+    pub async fn ready(&self) {
+        self.state.stop.run_until_cancelled(publish::with_ledger(&self.state, |_| ())).await;
     }
 
     /// The library's folder.
-    pub fn root(&self) -> &Path {
-        &self.state.index.root
+    pub fn root(&self) -> PathBuf {
+        self.state.index().root.clone()
+    }
+
+    /// How it stands.
+    pub fn status(&self) -> Status {
+        let (state, index) = (&self.state, self.state.index());
+        let summary = state.published.borrow().as_ref().map(|p| p.ledger.summary());
+        let problem = index.problem.borrow().clone();
+        let operations = state.workplace.borrow().active();
+        Status {
+            path: index.root.clone(),
+            problem,
+            revision: summary.map_or(0, |summary| summary.revision),
+            items: summary.map_or(0, |summary| summary.items),
+            scanning: index.scanning(),
+            operations,
+            counters: state.reports.count(|counters| *counters),
+        }
     }
 
     /// Every item in the cluster: a row for each id and content, by id and then newest first.
     pub fn list(&self) -> Vec<Listing> {
-        self.state.list()
+        item::list(&self.state)
+    }
+
+    /// The changes from now on. To miss none, call this before reading the state.
+    pub fn events(&self) -> Events {
+        self.state.reports.events(self.state.stop.clone())
     }
 
     /// Makes a folder an item, and returns once it is offered. A folder outside the library is
     /// copied in and left as it is. If this is cancelled, the item is wholly old or wholly new.
     pub async fn share(&self, request: Share) -> Result<Shared, Error> {
-        self.until_stopped(share::run(&self.state, request)).await
+        let shared = share::run(&self.state, request).await?;
+        self.ready().await;
+        Ok(shared)
     }
 
     /// Downloads an item or updates it. If this fails or is cancelled, the old content stays, and
     /// what was fetched is kept for the next try.
     pub async fn get(&self, request: Get) -> Result<Fetched, Error> {
-        self.until_stopped(get::run(&self.state, request)).await
+        let id = request.id.clone();
+        let work = |operation| get::run(&self.state, operation, request);
+        Operation::run(&self.state, &id, OperationKind::Get, work).await
+    }
+
+    /// Unpacks a downloaded item into its `local/`, or brings that up to date. What the user added
+    /// or changed there is carried over. If this fails, the old install stays.
+    pub async fn install(&self, request: Install) -> Result<Installed, Error> {
+        let id = request.id.clone();
+        self.work(&id, OperationKind::Install, move |item| install::install(item, &request)).await
+    }
+
+    /// Deletes an item's `local/`.
+    pub async fn uninstall(&self, request: Uninstall) -> Result<Uninstalled, Error> {
+        let id = request.id.clone();
+        self.work(&id, OperationKind::Uninstall, move |item| install::uninstall(item, &request))
+            .await
+    }
+
+    /// Deletes the whole folder of an item that is downloaded and not installed.
+    pub async fn remove(&self, request: Remove) -> Result<Removed, Error> {
+        let (id, catalog) = (request.id.clone(), self.state.current_catalog().await);
+        let work = move |item: &Item| remove::remove(item, &request, &catalog);
+        self.work(&id, OperationKind::Remove, work).await
+    }
+
+    /// Hashes all of an item again.
+    pub async fn verify(&self, id: ItemId) -> Result<Verified, Error> {
+        self.work(&id, OperationKind::Verify, verify::run).await
+    }
+
+    /// Cancels the operations on an item, and returns once they have ended.
+    pub async fn cancel(&self, request: Cancel) -> Result<Cancelled, Error> {
+        remove::cancel(&self.state, request).await
+    }
+
+    /// Makes another folder the library, unless an operation is under way. The old one is left as
+    /// it is.
+    pub async fn switch(&self, root: impl Into<PathBuf>) -> Result<Status, Error> {
+        let (state, root) = (&self.state, root.into());
+        let folder =
+            blocking(move || Folder::open(&root).and_then(|f| f.names().map(|_| f))).await?;
+        let mut busy = None;
+        state.workplace.send_modify(|workplace| {
+            if workplace.index.root == folder.path() {
+                return;
+            }
+            busy = workplace.active().into_iter().next();
+            if busy.is_none() {
+                let (root, reports) = (folder.path().to_owned(), state.reports.clone());
+                let index = Index::spawn(root, &state.config, reports, state.stop.child_token());
+                std::mem::replace(&mut workplace.index, index).stop.cancel();
+                state.reports.note_local_change();
+            }
+        });
+        if let Some(ActiveOperation { id, .. }) = busy {
+            return Err(Error::Busy { id });
+        }
+        self.ready().await;
+        Ok(self.status())
+    }
+
+    /// Has only the items in `catalog` count, until the next edit of any [`Config::catalog_file`].
+    pub fn set_catalog(&self, catalog: Catalog) {
+        self.state.set_catalog(catalog);
     }
 
     /// Stops serving and ends the operations under way, for every clone.
@@ -137,10 +263,19 @@ impl Library {
         self.state.stop.cancel();
     }
 
-    async fn until_stopped<T>(
+    async fn work<T: Send + 'static>(
         &self,
-        work: impl Future<Output = Result<T, Error>>,
+        id: &ItemId,
+        kind: OperationKind,
+        work: impl FnOnce(&Item) -> Result<T, Error> + Send + 'static,
     ) -> Result<T, Error> {
-        self.state.stop.run_until_cancelled(work).await.unwrap_or(Err(Error::Stopped))
+        Operation::run_blocking(&self.state, id, kind, work).await
+    }
+}
+
+async fn follow_catalog(state: &State) {
+    while state.catalog_file.is_some() {
+        tokio::time::sleep(Duration::from_secs(1)).await;
+        state.current_catalog().await;
     }
 }

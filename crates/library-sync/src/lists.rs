@@ -1,4 +1,10 @@
-//! What each other member offers, and whom to ask for its list. A pure state machine.
+//! What each other member has, and whom to ask for its list. A pure state machine.
+//!
+//! Deltas only save work. What makes every copy end right is one rule: while a copy differs from its
+//! owner's last announcement, the owner is due to be asked.
+
+#[cfg(test)]
+mod tests;
 
 use std::{
     collections::BTreeMap,
@@ -9,25 +15,57 @@ use crate::{
     ItemId, Offer,
     hash::Digest,
     identity::PeerId,
+    summary::{Delta, ItemSummary, Snapshot, Summary, Update},
     transport::PeerAddr,
-    wire::{Snapshot, Summary},
 };
 
 const MAX_FETCHES: usize = 16;
-const RETRY: Duration = Duration::from_secs(2);
+/// The longest list that deltas may build, which is about what fits a snapshot.
+const MAX_ITEMS: usize = 100_000;
+/// How long a delta and its announcement wait for each other. The wait doubles with each answer that
+/// does not settle the matter,
+const GRACE: Duration = Duration::from_millis(500);
+/// up to this many times.
+const MAX_DOUBLINGS: u32 = 6;
 
 #[derive(Debug)]
 struct List {
     addr: PeerAddr,
-    announced: Option<Summary>,
-    held: Option<(Digest, Snapshot)>,
-    /// From when it is to be asked for its list.
+    announced: Option<Digest>,
+    held: Option<(Summary, Snapshot)>,
+    /// A delta did not give what it promised, so only a snapshot will do.
+    is_unsound: bool,
+    /// When it is to be asked because the copy differs from the announcement.
     due: Option<Instant>,
+    /// Since when it is to be asked in any case.
+    wanted: Option<Instant>,
+    tries: u32,
 }
 
 impl List {
     fn digest(&self) -> Option<Digest> {
-        self.held.as_ref().map(|(digest, _)| *digest)
+        self.held.as_ref().map(|(summary, _)| summary.digest)
+    }
+
+    fn review(&mut self, now: Instant) {
+        if self.announced.is_none_or(|announced| Some(announced) == self.digest()) {
+            (self.due, self.tries) = (None, 0);
+        } else if self.held.is_none() && self.tries == 0 {
+            self.due.get_or_insert(now);
+        } else {
+            self.due.get_or_insert(now + GRACE * (1 << self.tries.min(MAX_DOUBLINGS)));
+        }
+    }
+
+    /// One that is old, repeated or early does not fit, and is ignored.
+    fn apply(&mut self, delta: &Delta) {
+        let Some((summary, held)) = &self.held else { return };
+        if summary.digest == delta.from.digest && summary.revision < delta.to.revision {
+            match held.apply(delta).filter(|next| next.items.len() <= MAX_ITEMS) {
+                Some(next) => self.held = Some((delta.to, next)),
+                None => self.is_unsound = true,
+            }
+        }
     }
 }
 
@@ -36,64 +74,89 @@ pub(crate) struct Lists {
     lists: BTreeMap<PeerId, List>,
     /// One fetch at a time for each peer, so that answers cannot overtake each other.
     fetching: Vec<PeerId>,
+    has_changed: bool,
 }
 
 impl Lists {
     /// A peer announced this summary.
     pub(crate) fn handle_summary(&mut self, addr: PeerAddr, summary: Summary, now: Instant) {
-        let (peer, list) = (addr.id(), self.list(addr));
-        if list.announced.replace(summary) == Some(summary) {
+        let peer = self.add(addr);
+        if self.lists[&peer].announced == Some(summary.digest) {
             return;
         }
-        let mut held = self.lists.values().filter_map(|list| list.held.as_ref());
-        let known = match summary.items {
-            0 => Some((summary.digest, Snapshot::default())),
-            _ => held.find(|(digest, _)| *digest == summary.digest).cloned(),
-        };
-        let Some(list) = self.lists.get_mut(&peer) else { return };
-        match known.filter(|(digest, snapshot)| *digest == snapshot.summary().digest) {
-            Some(known) if !self.fetching.contains(&peer) => list.held = Some(known),
-            _ => list.due = Some(now),
-        }
+        let known = self.known(summary);
+        self.change(peer, now, |list| {
+            (list.announced, list.tries, list.due) = (Some(summary.digest), 0, None);
+            list.held = known.map(|known| (summary, known)).or(list.held.take());
+        });
+    }
+
+    /// A peer asked for our list, and said that its own is at `summary`.
+    pub(crate) fn handle_hello(&mut self, addr: PeerAddr, summary: Summary, now: Instant) {
+        let (peer, known) = (self.add(addr), self.known(summary));
+        self.change(peer, now, |list| match known {
+            _ if list.held.is_some() => {}
+            Some(known) => list.held = Some((summary, known)),
+            None => _ = list.wanted.get_or_insert(now),
+        });
+    }
+
+    /// A peer broadcast this change.
+    pub(crate) fn handle_delta(&mut self, peer: PeerId, delta: &Delta, now: Instant) {
+        self.change(peer, now, |list| list.apply(delta));
     }
 
     /// Asks a peer for its list, whatever it announced.
     pub(crate) fn handle_refresh(&mut self, addr: PeerAddr, now: Instant) {
-        self.list(addr).due = Some(now);
+        let peer = self.add(addr);
+        self.change(peer, now, |list| _ = list.wanted.get_or_insert(now));
     }
 
     /// A peer left, died or fell silent.
     pub(crate) fn handle_gone(&mut self, peer: PeerId) {
-        self.lists.remove(&peer);
+        let held = self.lists.remove(&peer).and_then(|list| list.held);
+        self.has_changed |= held.is_some_and(|(_, held)| !held.items.is_empty());
     }
 
-    /// A fetch brought this snapshot, or word that ours is current.
-    pub(crate) fn handle_fetched(&mut self, peer: PeerId, snapshot: Option<Snapshot>) {
+    /// A fetch has ended, with the peer's summary and what leads there, or with no answer.
+    pub(crate) fn handle_answer(
+        &mut self,
+        peer: PeerId,
+        answer: Option<(Summary, Update)>,
+        now: Instant,
+    ) {
         self.fetching.retain(|fetching| *fetching != peer);
-        if let Some((list, snapshot)) = self.lists.get_mut(&peer).zip(snapshot) {
-            list.held = Some((snapshot.summary().digest, snapshot));
-        }
+        self.change(peer, now, |list| match (answer, &mut list.held) {
+            (Some((summary, Update::Snapshot(new))), held) if new.is_well_formed() => {
+                (*held, list.is_unsound) = (Some((summary, new)), false);
+            }
+            (Some((_, Update::Delta(delta))), _) => list.apply(&delta),
+            (Some((summary, Update::Nothing)), Some((held, _)))
+                if held.digest == summary.digest =>
+            {
+                *held = summary;
+            }
+            _ => {}
+        });
     }
 
-    pub(crate) fn handle_failed(&mut self, peer: PeerId, now: Instant) {
-        self.fetching.retain(|fetching| *fetching != peer);
-        if let Some(list) = self.lists.get_mut(&peer) {
-            // One that never announced a library may not run any.
-            list.due = list.announced.map(|_| now + RETRY);
-        }
-    }
-
-    /// Whom to ask next, and the digest that we hold for it.
-    pub(crate) fn poll_fetch(&mut self, now: Instant) -> Option<(PeerAddr, Option<Digest>)> {
+    /// Whom to ask next, and the summary of what we hold for it.
+    pub(crate) fn poll_fetch(&mut self, now: Instant) -> Option<(PeerAddr, Option<Summary>)> {
         let (_, peer) = self.next_due().filter(|(due, _)| *due <= now)?;
         let list = self.lists.get_mut(&peer)?;
-        list.due = None;
+        (list.due, list.wanted, list.tries) = (None, None, list.tries.saturating_add(1));
         self.fetching.push(peer);
-        Some((list.addr.clone(), list.digest()))
+        let known = list.held.as_ref().map(|(summary, _)| *summary);
+        Some((list.addr.clone(), known.filter(|_| !list.is_unsound)))
     }
 
     pub(crate) fn poll_timeout(&self) -> Option<Instant> {
         self.next_due().map(|(due, _)| due)
+    }
+
+    /// Whether any list has changed since the last call.
+    pub(crate) fn poll_changed(&mut self) -> bool {
+        std::mem::take(&mut self.has_changed)
     }
 
     /// Whether no fetch is under way or due.
@@ -105,91 +168,44 @@ impl Lists {
         self.lists.keys().copied()
     }
 
-    pub(crate) fn offers(&self) -> impl Iterator<Item = &Offer> {
-        self.lists.values().flat_map(|list| &list.held).flat_map(|(_, held)| &*held.offers)
+    pub(crate) fn items(&self) -> impl Iterator<Item = &ItemSummary> {
+        self.lists.values().flat_map(|list| &list.held).flat_map(|(_, held)| &*held.items)
     }
 
     /// Who offers `id`, and with which content.
-    pub(crate) fn holders(&self, id: &ItemId) -> impl Iterator<Item = (&PeerAddr, &Offer)> {
-        self.lists.values().filter_map(|list| Some((&list.addr, list.held.as_ref()?.1.get(id)?)))
+    pub(crate) fn holders(&self, id: &ItemId) -> impl Iterator<Item = (&PeerAddr, Offer)> {
+        let lists = self.lists.values();
+        lists.filter_map(|list| Some((&list.addr, list.held.as_ref()?.1.get(id)?.offer()?)))
+    }
+
+    /// The list with this digest, if any peer has it. A peer's word for its digest is not enough.
+    fn known(&self, summary: Summary) -> Option<Snapshot> {
+        let held = self.lists.values().filter_map(|list| list.held.as_ref());
+        let same = held.filter(|(held, _)| held.digest == summary.digest).map(|(_, s)| s.clone());
+        same.chain([Snapshot::default()]).find(|known| known.summary(summary.revision) == summary)
     }
 
     fn next_due(&self) -> Option<(Instant, PeerId)> {
         let idle = self.lists.iter().filter(|(peer, _)| !self.fetching.contains(peer));
-        let next = idle.filter_map(|(peer, list)| Some((list.due?, *peer))).min();
+        let next = idle.filter_map(|(peer, list)| Some((list.wanted.or(list.due)?, *peer))).min();
         next.filter(|_| self.fetching.len() < MAX_FETCHES)
     }
 
-    fn list(&mut self, addr: PeerAddr) -> &mut List {
-        let new = || List { addr: addr.clone(), announced: None, held: None, due: None };
-        let list = self.lists.entry(addr.id()).or_insert_with(new);
-        list.addr = addr;
-        list
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use proptest::{prelude::*, test_runner::RngSeed};
-
-    use super::*;
-    use crate::ManifestHash;
-
-    fn addr(peer: u8) -> PeerAddr {
-        PeerId::from_bytes([peer; 32]).into()
+    fn add(&mut self, addr: PeerAddr) -> PeerId {
+        let (announced, held, due, wanted) = Default::default();
+        let new =
+            List { addr: addr.clone(), announced, held, is_unsound: false, due, wanted, tries: 0 };
+        self.lists.entry(addr.id()).or_insert(new).addr = addr.clone();
+        addr.id()
     }
 
-    fn snapshot(items: u8) -> Snapshot {
-        let offer = |item: u8| Offer {
-            id: item.to_string().parse().unwrap(),
-            version: Default::default(),
-            size: 0,
-            manifest_hash: ManifestHash(Digest([item; 32])),
-        };
-        Snapshot { offers: (0..items).map(offer).collect() }
-    }
-
-    #[test]
-    fn a_digest_that_is_known_from_any_peer_is_not_fetched() {
-        let (mut lists, now) = (Lists::default(), Instant::now());
-        lists.handle_summary(addr(1), snapshot(2).summary(), now);
-        assert_eq!(lists.poll_fetch(now), Some((addr(1), None)));
-        lists.handle_fetched(addr(1).id(), Some(snapshot(2)));
-        lists.handle_summary(addr(2), snapshot(2).summary(), now);
-        lists.handle_summary(addr(3), snapshot(0).summary(), now);
-        assert_eq!((lists.poll_fetch(now), lists.offers().count()), (None, 4));
-        lists.handle_gone(addr(1).id());
-        assert_eq!(lists.offers().count(), 2);
-    }
-
-    proptest! {
-        #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), ..Default::default() })]
-
-        /// Step 0 changes the library, 1 starts a fetch, 2 ends it, 3 fails it and 4 refreshes.
-        #[test]
-        fn a_list_ends_equal_to_its_owners(
-            steps in prop::collection::vec((0..5u8, 0..3u8), 0..30),
-        ) {
-            let (mut lists, mut now, peer) = (Lists::default(), Instant::now(), addr(1).id());
-            let (mut owned, mut answer) = (snapshot(0), None);
-            lists.handle_summary(addr(1), owned.summary(), now);
-            for (step, items) in steps.into_iter().chain([(2, 0), (1, 0), (2, 0)]) {
-                now += RETRY;
-                match step {
-                    0 => {
-                        owned = snapshot(items);
-                        lists.handle_summary(addr(1), owned.summary(), now);
-                    }
-                    1 => if let Some((_, known)) = lists.poll_fetch(now) {
-                        let changed = known != Some(owned.summary().digest);
-                        answer = Some(changed.then(|| owned.clone()));
-                    },
-                    2 => answer.take().into_iter().for_each(|got| lists.handle_fetched(peer, got)),
-                    3 => answer.take().iter().for_each(|_| lists.handle_failed(peer, now)),
-                    _ => lists.handle_refresh(addr(1), now),
-                }
-            }
-            prop_assert!(lists.offers().eq(&*owned.offers));
-        }
+    fn change(&mut self, peer: PeerId, now: Instant, change: impl FnOnce(&mut List)) {
+        let Some(list) = self.lists.get_mut(&peer) else { return };
+        let content =
+            |list: &List| list.held.as_ref().filter(|(s, _)| s.items > 0).map(|h| h.0.digest);
+        let before = content(list);
+        change(list);
+        list.review(now);
+        self.has_changed |= content(list) != before;
     }
 }

@@ -3,10 +3,12 @@
 mod check;
 mod links;
 
+use std::collections::BTreeSet;
+
 use serde::{Deserialize, Serialize};
 
 pub(crate) use self::{
-    check::{FileSystem, Flaw, check_path},
+    check::{FileSystem, Flaw, MAX_DEPTH, check_path},
     links::Links,
 };
 use crate::{
@@ -48,6 +50,14 @@ pub(crate) enum Kind {
     Folder,
     File { executable: bool, chunks: Vec<Chunk> },
     Link { target: String },
+}
+
+impl Kind {
+    /// A file's length.
+    pub(crate) fn len(&self) -> Option<u64> {
+        let Self::File { chunks, .. } = self else { return None };
+        Some(chunks.iter().map(|chunk| chunk.len() as u64).sum())
+    }
 }
 
 /// Where a chunk lies.
@@ -111,6 +121,13 @@ impl Manifest {
     /// The index of the entry at `path`.
     pub(crate) fn find(&self, path: &str) -> Option<usize> {
         self.entries.binary_search_by(|entry| entry.path.as_str().cmp(path)).ok()
+    }
+
+    /// The paths that only one of the two has, or that hold something else in each.
+    pub(crate) fn differences(&self, other: &Self) -> Vec<String> {
+        let paths = self.entries.iter().chain(&other.entries).map(|entry| &entry.path);
+        let paths = paths.filter(|path| self.kind(path) != other.kind(path));
+        BTreeSet::from_iter(paths).into_iter().cloned().collect()
     }
 
     pub(crate) fn kind(&self, path: &str) -> Option<&Kind> {

@@ -1,6 +1,10 @@
 //! Which names an item and its files may have.
 
-use std::{fmt, str::FromStr};
+use std::{
+    ffi::{OsStr, OsString},
+    fmt,
+    str::FromStr,
+};
 
 use serde::{Deserialize, Serialize};
 use unicode_normalization::UnicodeNormalization;
@@ -9,6 +13,9 @@ pub(crate) const SENTINEL: &str = "version.ini";
 pub(crate) const SENTINEL_NEW: &str = ".version.ini.tmp";
 pub(crate) const SENTINEL_OLD: &str = ".version.ini.discarded";
 pub(crate) const INSTALL: &str = "local";
+pub(crate) const INSTALLING: &str = ".local.installing";
+pub(crate) const BACKUP: &str = ".local.backup";
+pub(crate) const MARKER: &str = ".dunlin_owned";
 pub(crate) const DOWNLOAD: &str = ".download";
 pub(crate) const INTENT: &str = ".dunlin.json";
 pub(crate) const RECEIPTS: &str = ".dunlin";
@@ -21,9 +28,9 @@ const RESERVED: [&str; 12] = [
     DOWNLOAD,
     INTENT,
     RECEIPTS,
-    ".local.installing",
-    ".local.backup",
-    ".dunlin_owned",
+    INSTALLING,
+    BACKUP,
+    MARKER,
     ".lanspread.json",
     ".lanspread_owned",
 ];
@@ -48,6 +55,19 @@ pub(crate) fn is_reserved(name: &str) -> bool {
 pub(crate) fn is_litter(name: &str) -> bool {
     let name = name.to_ascii_lowercase();
     LITTER.contains(&name.as_str()) || name.ends_with(".!sync")
+}
+
+/// Whether a file of this name is one that a file manager makes again by itself.
+pub(crate) fn is_view_cache(name: &OsStr) -> bool {
+    name.eq_ignore_ascii_case(".ds_store") || name.eq_ignore_ascii_case("thumbs.db")
+}
+
+/// Names for a user's file whose own is needed: `NAME.mine`, `NAME.mine-2` and so on.
+pub(crate) fn alternatives(name: &OsStr) -> impl Iterator<Item = OsString> + use<> {
+    let name = name.to_string_lossy();
+    let stem = name[..name.floor_char_boundary(MAX_NAME - 16)].to_owned();
+    let first = format!("{stem}.mine");
+    [first].into_iter().chain((2u64..).map(move |n| format!("{stem}.mine-{n}"))).map(OsString::from)
 }
 
 /// Whether the name is one step of a path, and no more.

@@ -1,6 +1,6 @@
 //! Answers other members' requests, from the index alone.
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Instant};
 
 use bytes::Bytes;
 use tokio::{sync::Semaphore, task::JoinSet, time::timeout};
@@ -8,13 +8,16 @@ use tokio::{sync::Semaphore, task::JoinSet, time::timeout};
 use crate::{
     ItemId, ManifestHash,
     disk::{Scan, Tree, blocking},
-    error::Result,
-    identity::cbor,
+    identity::{PeerId, cbor},
+    index::Index,
     library::State,
-    manifest::{ChunkIndex, Place},
+    manifest::{Chunk, ChunkIndex, Place},
+    publish,
+    summary::{Summary, Update},
     transport::{LinkError, Listener, Stream},
     wire::{
-        MAX_BATCH_BYTES, MAX_BATCH_CHUNKS, MAX_MANIFEST, MAX_REQUEST, ManifestBody, Reply, Request,
+        Hello, HelloAck, MAX_BATCH_BYTES, MAX_BATCH_CHUNKS, MAX_MANIFEST, MAX_REQUEST,
+        ManifestBody, Reply, Request,
     },
 };
 
@@ -55,11 +58,14 @@ async fn answer(state: Arc<State>, turns: Arc<Turns>, mut stream: Stream) -> Res
         return stream.send(&Reply { body: false }).await;
     };
     let _turn = match request {
-        Request::Snapshot { .. } => turns.snapshots.acquire().await,
+        Request::Hello { .. } => turns.snapshots.acquire().await,
         Request::Manifest { .. } => turns.manifests.acquire().await,
-        Request::Chunks { .. } => turns.uploads.acquire().await,
+        Request::Chunks { .. } | Request::Wrong { .. } => turns.uploads.acquire().await,
     };
-    let body = blocking(move || Ok(body(&state, request))).await.ok().flatten();
+    let body = match request {
+        Request::Hello { hello, known } => Some(greet(&state, stream.peer(), hello, known).await),
+        _ => blocking(move || Ok(content(&state, request))).await.ok().flatten(),
+    };
     stream.send(&Reply { body: body.is_some() }).await?;
     match body {
         Some(body) => stream.send_bytes(Bytes::from(body)).await,
@@ -67,17 +73,36 @@ async fn answer(state: Arc<State>, turns: Arc<Turns>, mut stream: Stream) -> Res
     }
 }
 
-fn body(state: &State, request: Request) -> Option<Vec<u8>> {
-    let offered = |id: &ItemId, hash: ManifestHash| {
-        state.index.get(id).filter(|scan| scan.version.is_some() && scan.manifest.hash() == hash)
+async fn greet(state: &State, peer: PeerId, theirs: Hello, known: Option<Summary>) -> Vec<u8> {
+    let member = state.membership().member(peer);
+    if theirs.addr.id() == peer && member.is_some_and(|member| member.state.is_living()) {
+        let Hello { addr, summary, .. } = theirs;
+        state.lists.send_modify(|lists| lists.handle_hello(addr, summary, Instant::now()));
+    }
+    let (summary, update) =
+        publish::with_ledger(state, |l| (l.summary(), l.update_for(known))).await;
+    let ack = HelloAck { hello: Hello::new(state.transport(), summary), update };
+    let bytes = cbor::encode(&ack);
+    state.reports.count(|counters| match ack.update {
+        Update::Nothing => {}
+        Update::Delta(_) => counters.note_delta(bytes.len()),
+        Update::Snapshot(_) => counters.snapshots_sent += 1,
+    });
+    bytes
+}
+
+fn content(state: &State, request: Request) -> Option<Vec<u8>> {
+    let index = state.index();
+    let served = |id: &ItemId, hash: ManifestHash| {
+        let counts = state.catalog.borrow().check(id, hash).is_ok();
+        let is_idle = !state.downloads.borrow().contains_key(id);
+        let scan = (counts && is_idle).then(|| index.scan_to_serve(id))??;
+        (scan.manifest.hash() == hash).then_some(scan)
     };
     match request {
-        Request::Snapshot { known } => {
-            let snapshot = state.index.snapshot();
-            (known != Some(snapshot.summary().digest)).then(|| cbor::encode(&snapshot))
-        }
+        Request::Hello { .. } => None,
         Request::Manifest { id, hash } => {
-            let scan = offered(&id, hash)?;
+            let scan = served(&id, hash)?;
             let body = cbor::encode(&ManifestBody { entries: scan.manifest.entries().into() });
             if body.len() > MAX_MANIFEST {
                 tracing::warn!("{id} is too large to serve: its manifest is over 128 MiB");
@@ -86,12 +111,13 @@ fn body(state: &State, request: Request) -> Option<Vec<u8>> {
             Some(body)
         }
         Request::Chunks { id, hash, chunks } => {
-            let scan = offered(&id, hash)?;
-            let bytes = read(state, &id, &scan, &places(&scan, &chunks)?).ok().flatten();
-            if bytes.is_none() {
-                state.stale.try_send(id).ok();
-            }
-            bytes
+            let scan = served(&id, hash)?;
+            read(&index, &id, &scan, &places(&scan, &chunks)?, false)
+        }
+        // A report is checked first, so that it costs no more than a request and cannot do harm.
+        Request::Wrong { id, hash, chunks } => {
+            let scan = served(&id, hash)?;
+            read(&index, &id, &scan, &places(&scan, &chunks)?, true).and(None)
         }
     }
 }
@@ -104,16 +130,27 @@ fn places(scan: &Scan, chunks: &[ChunkIndex]) -> Option<Vec<Place>> {
     (places.len() <= MAX_BATCH_CHUNKS && bytes <= MAX_BATCH_BYTES).then_some(places)
 }
 
-/// The bytes at `places`, or `None` if a file has changed since it was hashed.
-fn read(state: &State, id: &ItemId, scan: &Scan, places: &[Place]) -> Result<Option<Vec<u8>>> {
-    let folder = state.index.folder()?.child(id.as_str())?;
+/// The bytes at `places`. If a file is not as it was hashed, there are none, and it is hashed again.
+fn read(
+    index: &Index,
+    id: &ItemId,
+    scan: &Scan,
+    places: &[Place],
+    verify: bool,
+) -> Option<Vec<u8>> {
+    let (folder, manifest) = (index.folder().ok()?.child(id.as_str()).ok()?, &scan.manifest);
     let mut tree = Tree::new(&folder);
     let mut bytes = Vec::with_capacity(places.iter().map(|place| place.chunk.len()).sum());
     for &place in places {
-        tree.read(&scan.manifest, place, &mut bytes)?;
-        if Some(tree.stamp(&scan.manifest, place)?) != scan.stamps[place.entry] {
-            return Ok(None);
+        let start = bytes.len();
+        let stamp =
+            tree.read(manifest, place, &mut bytes).and_then(|()| tree.stamp(manifest, place));
+        if stamp.ok() != scan.stamps[place.entry]
+            || verify && Chunk::of(&bytes[start..]) != place.chunk
+        {
+            index.doubt(id, &manifest.entries()[place.entry].path);
+            return None;
         }
     }
-    Ok(Some(bytes))
+    Some(bytes)
 }

@@ -7,16 +7,16 @@ use std::{
 };
 
 use serde::{Deserialize, Serialize};
-use tokio_util::sync::CancellationToken;
 
 use crate::{
-    Error, InvalidItemId, ItemId, Offer, Version,
+    Catalog, Error, InvalidItemId, ItemId, Offer, OperationKind, Version,
     disk::{Folder, Origin, Scan, Stage, blocking},
     error::Result,
-    index::{self, Item},
+    index::Item,
     library::State,
     manifest::{Chunk, Entry, Kind, Manifest},
     names::{RECEIPTS, SENTINEL, SENTINEL_NEW},
+    operation::Operation,
 };
 
 /// What to share.
@@ -42,10 +42,11 @@ impl Share {
 }
 
 /// A folder that is now offered.
-#[derive(Debug, Clone, PartialEq, Eq)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Shared {
     /// The item that it became.
+    #[serde(flatten)]
     pub offer: Offer,
     /// What is in the folder and not in the item.
     pub skipped: Vec<Skipped>,
@@ -74,9 +75,7 @@ impl fmt::Display for Skipped {
 }
 
 pub(crate) async fn run(state: &State, request: Share) -> Result<Shared> {
-    let cancel = state.stop.child_token();
-    let _cancel_on_drop = cancel.clone().drop_guard();
-    let (path, root) = (request.path.clone(), state.index.root.clone());
+    let (path, root) = (request.path.clone(), state.index().root.clone());
     let (source, root) = blocking(move || Ok((resolve(&path)?, resolve(&root)?))).await?;
     let id = match request.id.clone() {
         Some(id) => id,
@@ -90,21 +89,22 @@ pub(crate) async fn run(state: &State, request: Share) -> Result<Shared> {
         return refuse("it is part of the item that it would replace");
     }
 
-    let item = state.index.lock(&id).await;
-    blocking(move || {
+    let catalog = state.current_catalog().await;
+    catalog.check_lists(&id)?;
+    let work = move |item: &Item| {
         let folder = Folder::open(&source)?;
         let (scan, origin) = match source == home {
-            true => in_place(&item, &folder, request.version, &cancel)?,
-            false => copy_in(&item, &folder, &request, &cancel)?,
+            true => in_place(item, &folder, request.version)?,
+            false => copy_in(item, &folder, &request, &catalog)?,
         };
         let reserved = origin.reserved.iter().filter(|name| *name != RECEIPTS);
         let reserved = reserved.map(|name| Skipped::new(name, "is a reserved name"));
         let skipped = reserved.chain(origin.skipped.iter().cloned()).collect();
         let reason = "its version.ini is not a regular file";
-        let offer = index::offer(&id, &scan).ok_or(Error::Unshareable { path: source, reason })?;
-        Ok(Shared { offer, skipped })
-    })
-    .await
+        let offer = scan.offer(&item.id).ok_or(Error::Unshareable { path: source, reason })?;
+        catalog.check(&item.id, offer.manifest_hash).map(|()| Shared { offer, skipped })
+    };
+    Operation::run_blocking(state, &id, OperationKind::Share, work).await
 }
 
 fn resolve(path: &Path) -> Result<PathBuf> {
@@ -133,9 +133,8 @@ fn in_place(
     item: &Item,
     folder: &Folder,
     version: Option<Version>,
-    cancel: &CancellationToken,
 ) -> Result<(Arc<Scan>, Arc<Scan>)> {
-    let rescan = || item.rescan(cancel)?.ok_or_else(|| changed(folder));
+    let rescan = || item.rescan()?.map(|(_, scan)| scan).ok_or_else(|| changed(folder));
     let mut scan = rescan()?;
     let is_blocked = scan.version.is_none() && folder.contains(SENTINEL)?;
     if let Some(sentinel) = new_sentinel(&scan, version).filter(|_| !is_blocked) {
@@ -152,15 +151,16 @@ fn copy_in(
     item: &Item,
     folder: &Folder,
     request: &Share,
-    cancel: &CancellationToken,
+    catalog: &Catalog,
 ) -> Result<(Arc<Scan>, Arc<Scan>)> {
-    let source = Arc::new(Scan::new(folder, None, cancel)?);
-    let old = item.rescan(cancel)?;
+    let source = Arc::new(Scan::fresh(folder, &item.cancel)?);
+    let old = item.rescan()?;
     let mut version = request.version.clone();
     // Two contents must not get one version just because they were shared on one day.
     if version.is_none()
         && lacks_version(&source)
-        && let Some((old, last)) = old.as_ref().and_then(|old| Some((old, old.version.as_ref()?)))
+        && let Some((old, last)) =
+            old.as_ref().and_then(|(_, old)| Some((old, old.version.as_ref()?)))
         && let Some(next) = last.next_of_day(&Version::today())
     {
         let is_same =
@@ -172,19 +172,22 @@ fn copy_in(
         Some(sentinel) => Arc::new(with_sentinel(&source.manifest, sentinel)),
         None => source.manifest.clone(),
     };
+    catalog.check(&item.id, manifest.hash())?;
     match old {
-        Some(old) if old.manifest.hash() == manifest.hash() => return Ok((old, source)),
-        _ if request.force => {}
-        _ => item.check_replaceable(Origin::Share)?,
+        Some((_, old)) if old.manifest.hash() == manifest.hash() => return Ok((old, source)),
+        Some((home, old)) if !request.force => {
+            item.check_replaceable(&home, &old, Origin::Share)?
+        }
+        _ => {}
     }
 
-    let (stage, missing) = Stage::open(&item.index.folder()?, &item.id, manifest, cancel)?;
-    let missing = stage.fill_from(folder, &source.manifest, missing, cancel)?;
+    let (stage, missing) = Stage::open(&item.index.folder()?, &item.id, manifest, &item.cancel)?;
+    let missing = stage.fill_from(folder, &source.manifest, missing, &item.cancel)?;
     // All that the folder cannot supply is a new sentinel.
     if !stage.write(&missing, sentinel.unwrap_or_default().as_bytes())?.is_empty() {
         return Err(changed(folder));
     }
-    Ok((item.commit(&stage, Origin::Share, request.force, cancel)?, source))
+    Ok((item.commit(&stage, Origin::Share, request.force)?, source))
 }
 
 fn with_sentinel(manifest: &Manifest, sentinel: &str) -> Manifest {

@@ -1,4 +1,4 @@
-//! Announces this library's summary, and drives the [`Lists`](crate::lists::Lists) of the others.
+//! Drives the [`Lists`](crate::lists::Lists) of the other members.
 
 use std::{
     sync::Arc,
@@ -11,13 +11,13 @@ use tokio::{
 };
 
 use crate::{
-    ItemId, discovery,
-    hash::Digest,
+    Event, ItemId, discovery,
     identity::{PeerId, cbor},
     library::State,
-    membership,
+    membership, publish, pubsub,
+    summary::Summary,
     transport::PeerAddr,
-    wire::{Request, SUMMARY_KEY, Snapshot},
+    wire::{self, Hello, HelloAck, MAX_DELTA, Request, SUMMARY_KEY},
 };
 
 const SNAPSHOT_TIMEOUT: Duration = Duration::from_secs(30);
@@ -27,14 +27,16 @@ const REFRESH_PEERS: usize = 32;
 pub(crate) async fn run(state: Arc<State>) {
     let mut announcements = state.discovery.events();
     let mut members = state.membership().events();
-    let (mut items, mut lists) = (state.index.items.subscribe(), state.lists.subscribe());
-    let mut fetches = JoinSet::new();
-    announce(&state);
+    let mut deltas = state.discovery.pubsub().subscribe(&wire::delta_topic());
+    let (mut lists, mut fetches) = (state.lists.subscribe(), JoinSet::new());
     reconcile_all(&state);
     loop {
         state.lists.send_if_modified(|lists| {
             while let Some((peer, known)) = lists.poll_fetch(Instant::now()) {
                 fetches.spawn(fetch(state.clone(), peer, known));
+            }
+            if lists.poll_changed() {
+                state.reports.send(Event::PeerLibrariesChanged);
             }
             false
         });
@@ -52,10 +54,17 @@ pub(crate) async fn run(state: Arc<State>) {
             Some(event) = members.next() => match event {
                 membership::Event::MemberChanged(member) => reconcile(&state, member.id()),
                 membership::Event::MemberForgotten(peer) => reconcile(&state, peer),
+                membership::Event::NeighborUp(peer) => {
+                    state.lists.send_modify(|lists| lists.handle_refresh(peer, Instant::now()));
+                }
+                membership::Event::NeighborDown(peer, _) => reconcile(&state, peer),
                 membership::Event::Lagged => reconcile_all(&state),
                 _ => {}
             },
-            Ok(()) = items.changed() => announce(&state),
+            // A gap needs nothing: the author's announcement shows what was missed.
+            Some(event) = deltas.next() => if let pubsub::Event::Message(message) = event {
+                on_delta(&state, &message);
+            },
             Ok(()) = lists.changed() => {}
             Some(_) = fetches.join_next() => {}
             Some(()) = timer => {}
@@ -82,19 +91,21 @@ pub(crate) async fn refresh(state: &State, id: &ItemId) {
     timeout(state.config.refresh_timeout, settled).await.ok();
 }
 
-fn announce(state: &State) {
-    let summary = cbor::encode(&state.index.snapshot().summary());
-    if let Err(error) = state.discovery.set_data(SUMMARY_KEY, summary) {
-        tracing::warn!("cannot announce the library: {error}");
+fn on_delta(state: &State, message: &pubsub::Message) {
+    if message.payload.len() <= MAX_DELTA
+        && let Ok(delta) = cbor::decode(&message.payload)
+    {
+        state.lists.send_modify(|lists| lists.handle_delta(message.author, &delta, Instant::now()));
     }
 }
 
 /// Brings a peer's list in line with what membership and the directory say of it.
 fn reconcile(state: &State, peer: PeerId) {
-    let is_gone = state.membership().member(peer).is_some_and(|member| !member.state.is_living());
+    let entry = state.discovery.entry(peer);
+    let is_gone = state.membership().member(peer).map_or(entry.is_none(), |m| !m.state.is_living());
     if is_gone || !state.membership().admission().admits(peer) {
         state.lists.send_modify(|lists| lists.handle_gone(peer));
-    } else if let Some(entry) = state.discovery.entry(peer)
+    } else if let Some(entry) = entry
         && let Some(Ok(summary)) = entry.data.get(SUMMARY_KEY).map(|bytes| cbor::decode(bytes))
     {
         state.lists.send_modify(|lists| lists.handle_summary(entry.addr, summary, Instant::now()));
@@ -110,15 +121,12 @@ fn reconcile_all(state: &State) {
     state.discovery.directory().iter().for_each(|entry| reconcile(state, entry.addr.id()));
 }
 
-async fn fetch(state: Arc<State>, peer: PeerAddr, known: Option<Digest>) {
-    let answer = Request::Snapshot { known }.ask(state.transport(), &peer, SNAPSHOT_TIMEOUT).await;
-    let snapshot = match answer {
-        Ok(Some(body)) => cbor::decode(&body).ok().filter(Snapshot::is_well_formed).map(Some),
-        Ok(None) => Some(None),
-        Err(_) => None,
-    };
-    state.lists.send_modify(|lists| match snapshot {
-        Some(snapshot) => lists.handle_fetched(peer.id(), snapshot),
-        None => lists.handle_failed(peer.id(), Instant::now()),
-    });
+async fn fetch(state: Arc<State>, peer: PeerAddr, known: Option<Summary>) {
+    let summary = publish::with_ledger(&state, |ledger| ledger.summary()).await;
+    let request = Request::Hello { hello: Hello::new(state.transport(), summary), known };
+    state.reports.count(|counters| counters.hellos_sent += 1);
+    let body = request.ask(state.transport(), &peer, SNAPSHOT_TIMEOUT).await.ok().flatten();
+    let ack = body.and_then(|body| cbor::decode(&body).ok());
+    let answer = ack.map(|HelloAck { hello, update }| (hello.summary, update));
+    state.lists.send_modify(|lists| lists.handle_answer(peer.id(), answer, Instant::now()));
 }

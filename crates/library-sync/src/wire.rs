@@ -2,15 +2,16 @@
 //!
 //! No request holds a path. Chunks are asked for by their number in the holder's own manifest.
 
-use std::{borrow::Cow, sync::Arc, time::Duration};
+use std::{borrow::Cow, time::Duration};
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    ItemId, ManifestHash, Offer,
-    hash::{Digest, Fields},
+    ItemId, ManifestHash,
     manifest::{ChunkIndex, Entry},
+    pubsub::Topic,
+    summary::{Summary, Update},
     transport::{LinkError, PeerAddr, Transport},
 };
 
@@ -22,53 +23,50 @@ pub(crate) const MAX_REQUEST: usize = 16 << 10;
 pub(crate) const MAX_BATCH_CHUNKS: usize = 512;
 pub(crate) const MAX_BATCH_BYTES: usize = 2 << 20;
 /// Room for about 100,000 items.
-pub(crate) const MAX_SNAPSHOT: usize = 16 << 20;
+pub(crate) const MAX_SNAPSHOT: usize = 24 << 20;
+/// The largest delta that is broadcast.
+pub(crate) const MAX_DELTA: usize = 64 << 10;
 /// Room for about a million files, or 800 GB.
 pub(crate) const MAX_MANIFEST: usize = 128 << 20;
 
-/// A library's offers in a few bytes.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Summary {
-    pub(crate) digest: Digest,
-    pub(crate) items: usize,
+/// Where deltas are broadcast.
+pub(crate) fn delta_topic() -> Topic {
+    SERVICE.parse().expect("the constant is a topic")
 }
 
-/// All of a library's offers, in the order of ids.
-#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Snapshot {
-    pub(crate) offers: Arc<[Offer]>,
+/// What each side says of itself first.
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Hello {
+    /// Its id, and where it listens.
+    pub(crate) addr: PeerAddr,
+    pub(crate) protocol: u32,
+    pub(crate) summary: Summary,
+    /// What it can do beyond the first release of that protocol.
+    pub(crate) features: Vec<String>,
 }
 
-impl Snapshot {
-    pub(crate) fn summary(&self) -> Summary {
-        let mut fields = Fields::new("dunlin 1 library");
-        for Offer { id, version, size, manifest_hash } in &*self.offers {
-            fields
-                .bytes(id.as_str())
-                .bytes(version.as_str())
-                .number(*size)
-                .bytes(manifest_hash.0.0);
-        }
-        Summary { digest: fields.finish(), items: self.offers.len() }
-    }
-
-    pub(crate) fn is_well_formed(&self) -> bool {
-        self.offers.is_sorted_by(|a, b| a.id < b.id)
-    }
-
-    pub(crate) fn get(&self, id: &ItemId) -> Option<&Offer> {
-        Some(&self.offers[self.offers.binary_search_by(|offer| offer.id.cmp(id)).ok()?])
+impl Hello {
+    pub(crate) fn new(transport: &Transport, summary: Summary) -> Self {
+        Self { addr: transport.addr(), protocol: 1, summary, features: Vec::new() }
     }
 }
 
 #[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct HelloAck {
+    pub(crate) hello: Hello,
+    pub(crate) update: Update,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
 pub(crate) enum Request {
-    /// For the [`Snapshot`], unless its digest is `known`.
-    Snapshot { known: Option<Digest> },
+    /// For a [`HelloAck`] that brings the asker's copy of the list, which is `known`, up to date.
+    Hello { hello: Hello, known: Option<Summary> },
     /// For a [`ManifestBody`].
     Manifest { id: ItemId, hash: ManifestHash },
     /// For the bytes of these chunks, one after the other.
     Chunks { id: ItemId, hash: ManifestHash, chunks: Vec<ChunkIndex> },
+    /// For nothing. It says that these chunks came with wrong bytes.
+    Wrong { id: ItemId, hash: ManifestHash, chunks: Vec<ChunkIndex> },
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -92,9 +90,9 @@ impl Request {
         patience: Duration,
     ) -> Result<Option<Bytes>, LinkError> {
         let limit = match self {
-            Self::Snapshot { .. } => MAX_SNAPSHOT,
+            Self::Hello { .. } => MAX_SNAPSHOT,
             Self::Manifest { .. } => MAX_MANIFEST,
-            Self::Chunks { .. } => MAX_BATCH_BYTES,
+            Self::Chunks { .. } | Self::Wrong { .. } => MAX_BATCH_BYTES,
         };
         let exchange = async {
             let mut stream = transport.open(peer, SERVICE).await?;

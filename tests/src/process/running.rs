@@ -46,6 +46,11 @@ impl Running {
         Ok(Self { child, files })
     }
 
+    /// Its process id.
+    pub fn id(&self) -> u32 {
+        self.child.id()
+    }
+
     /// Its standard output so far.
     pub fn output(&self) -> Result<String> {
         self.read("out")

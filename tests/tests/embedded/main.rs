@@ -1,5 +1,7 @@
 //! The crates as an application embeds them: nodes in one process, over real QUIC on loopback.
 
+#[cfg(target_os = "linux")]
+mod library;
 mod pubsub;
 mod swarm;
 

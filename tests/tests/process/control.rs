@@ -37,6 +37,13 @@ fn every_route_wants_the_token_and_every_failure_is_json() {
         "share",
         "ls",
         "get",
+        "library",
+        "library/events",
+        "install",
+        "uninstall",
+        "rm",
+        "cancel",
+        "verify",
     ] {
         for (method, token) in [("GET", ""), ("POST", &token[1..])] {
             assert_eq!(call(method, route, token).0, 401, "{method} {route}");

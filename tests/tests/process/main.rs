@@ -2,8 +2,13 @@
 #![cfg(unix)]
 
 mod bridge;
+mod catalog;
 mod control;
 mod delivery;
+#[cfg(target_os = "linux")]
+mod faults;
+mod index;
+mod installs;
 mod lifecycle;
 mod messages;
 #[cfg(target_os = "linux")]

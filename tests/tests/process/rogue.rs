@@ -81,7 +81,7 @@ fn a_forged_author_and_an_oversize_frame_are_refused_and_the_node_goes_on() {
 
 #[derive(Serialize, serde::Deserialize)]
 enum Request {
-    Snapshot {},
+    Hello {},
     Manifest { id: String, hash: Bytes },
     Chunks { id: String, hash: Bytes, chunks: Vec<usize> },
 }
@@ -106,15 +106,36 @@ fn bytes(hash: blake3::Hash) -> Bytes {
 fn get_from_rogue(machine: &Machine, path: &'static str, served: &'static [u8]) -> String {
     #[derive(Serialize)]
     struct Answer {
-        offers: [Offer; 1],
+        hello: Hello,
+        update: Update,
         entries: Vec<Entry>,
     }
     #[derive(Serialize)]
-    struct Offer {
+    struct Hello {
+        addr: PeerAddr,
+        summary: Summary,
+        protocol: u32,
+        features: [String; 0],
+    }
+    #[derive(Serialize)]
+    struct Summary {
+        revision: u64,
+        digest: Bytes,
+        items: usize,
+    }
+    #[derive(Serialize)]
+    enum Update {
+        Snapshot { items: [Item; 1] },
+    }
+    #[derive(Serialize)]
+    struct Item {
+        manifest_hash: Bytes,
         id: &'static str,
         version: &'static str,
         size: u64,
-        manifest_hash: Bytes,
+        downloaded: bool,
+        installed: bool,
+        availability: &'static str,
     }
     let (mut hasher, mut entries) = (blake3::Hasher::new_derive_key("dunlin 1 manifest"), vec![]);
     for path in [path, "version.ini"] {
@@ -123,15 +144,26 @@ fn get_from_rogue(machine: &Machine, path: &'static str, served: &'static [u8]) 
         hasher.update([2, 1, 32].map(number).as_flattened()).update(&chunk).update(&number(1));
         entries.push(Entry { path, kind: Kind::File { executable: false, chunks: [(chunk, 1)] } });
     }
-    let offer = Offer { id: "x", version: "1", size: 2, manifest_hash: bytes(hasher.finalize()) };
-    // Unknown fields are skipped, so this is both the snapshot and the manifest.
-    let answer = Bytes::from(cbor::encode(&Answer { offers: [offer], entries }));
+    let item = Item {
+        manifest_hash: bytes(hasher.finalize()),
+        id: "x",
+        version: "1",
+        size: 2,
+        downloaded: true,
+        installed: false,
+        availability: "ready",
+    };
+    let update = Update::Snapshot { items: [item] };
 
     let (runtime, invite, mut config) =
         (Runtime::new().unwrap(), invite(machine), Config::default());
     config.network = NetworkMode::Local;
     let key = NodeKey::generate();
     let node = runtime.block_on(Node::spawn(&key, invite.secret().clone(), config)).unwrap();
+    let summary = Summary { revision: 1, digest: vec![1; 32].into(), items: 1 };
+    let hello = Hello { addr: node.transport().addr(), summary, protocol: 1, features: [] };
+    // Unknown fields are skipped, so this is both the list and the manifest.
+    let answer = Bytes::from(cbor::encode(&Answer { hello, update, entries }));
     let mut listener = node.transport().listen(LIBRARY).unwrap();
     runtime.spawn(async move {
         while let Some(mut stream) = listener.accept().await {
@@ -172,6 +204,8 @@ fn nothing_reserved_is_served() {
     let files: [(_, &[u8]); 4] =
         [("file", b"a"), ("version.ini", b"1"), ("local/save", b"s"), (".Dunlin_Owned", b"o")];
     folder::write(&a.item("x"), &files).unwrap();
+    folder::write(&a.item("x"), &[("LOCAL/save", b"S"), ("d/file", b"d")]).unwrap();
+    std::os::unix::fs::symlink("local", a.item("x/link")).unwrap();
     let shared = a.json(&["share", arg(&a.item("x"))]).unwrap();
     let hash = bytes(shared["manifest_hash"].as_str().unwrap().parse().unwrap());
 
@@ -187,9 +221,9 @@ fn nothing_reserved_is_served() {
     };
     let chunks =
         |id: &str, chunks| ask(Request::Chunks { id: id.into(), hash: hash.clone(), chunks });
-    assert_eq!(chunks("x", vec![0, 1]).unwrap(), "a1");
+    assert_eq!(chunks("x", vec![0, 1, 2]).unwrap(), "da1");
     assert_eq!(
-        [chunks("x", vec![2]), chunks("x/local", vec![0]), chunks("..", vec![0])],
+        [chunks("x", vec![3]), chunks("x/local", vec![0]), chunks("..", vec![0])],
         [None, None, None]
     );
     let manifest = ask(Request::Manifest { id: "x".into(), hash: hash.clone() }).unwrap();
@@ -199,4 +233,9 @@ fn nothing_reserved_is_served() {
             && !manifest.contains("local")
             && !manifest.contains("dunlin")
     );
+
+    folder::write(&a.item("x/local"), &[("file", b"s")]).unwrap();
+    std::fs::remove_dir_all(a.item("x/d")).unwrap();
+    std::os::unix::fs::symlink("local", a.item("x/d")).unwrap();
+    assert_eq!(chunks("x", vec![0]), None, "a folder that became a link is not followed");
 }

@@ -50,9 +50,22 @@ fn a_folder_arrives_with_its_script_its_links_and_all_that_is_empty() {
     assert!(version.trim().len() == 8 && version.starts_with("20"), "{version} is no date");
     let row = json!({"id": "My Game", "version": version.trim(), "size": size, "sources": 1,
         "manifest_hash": got["manifest_hash"], "downloaded": true, "installed": false,
-        "availability": "ready"});
+        "availability": "ready", "name": "My Game"});
     a.wait_for(&["ls"], |rows| *rows == json!([row])).unwrap();
     assert_eq!(b.json(&["get", "My Game"]).unwrap()["bytes_fetched"], 0);
+}
+
+#[cfg(target_os = "linux")]
+#[test]
+fn names_that_only_some_file_systems_tell_apart_or_allow_all_arrive() {
+    let [a, b] = cluster();
+    let names = ["a.jpg", "a.JPG", "caf\u{e9}", "cafe\u{301}", "dir./file"];
+    folder::write(&a.path("x"), &names.map(|name| (name, name.as_bytes()))).unwrap();
+    a.run(&["share", arg(&a.path("x"))]).unwrap();
+    b.run(&["get", "x"]).unwrap();
+    assert_eq!(folder::compare(&a.path("x"), &b.item("x"), &[]).unwrap(), 6);
+    b.run(&["install", "x"]).unwrap();
+    assert_eq!(folder::texts(&b.item("x/local")).unwrap(), folder::texts(&a.path("x")).unwrap());
 }
 
 #[test]

@@ -43,11 +43,17 @@ impl From<library::Error> for Refusal {
     fn from(error: library::Error) -> Self {
         use library::Error::*;
         let (status, needs) = match error {
-            OwnWork { .. } => (StatusCode::CONFLICT, Some("force")),
+            OwnWork { .. } | OwnFiles { .. } => (StatusCode::CONFLICT, Some("force")),
+            TooLarge { .. } => (StatusCode::UNPROCESSABLE_ENTITY, Some("unlimited")),
+            BadArchive { .. } => (StatusCode::UNPROCESSABLE_ENTITY, None),
+            InTheWay { .. } | Unremovable { .. } | Busy { .. } | Cancelled { .. } => {
+                (StatusCode::CONFLICT, None)
+            }
+            NotInCatalog { .. } | Pinned { .. } => (StatusCode::FORBIDDEN, None),
             Ambiguous { .. } => (StatusCode::CONFLICT, Some("manifest")),
             NeedsId { .. } => (StatusCode::BAD_REQUEST, Some("id")),
             Unshareable { .. } => (StatusCode::BAD_REQUEST, None),
-            NoSource { .. } => (StatusCode::NOT_FOUND, None),
+            NoSource { .. } | NotDownloaded { .. } => (StatusCode::NOT_FOUND, None),
             BadManifest { .. } => (StatusCode::BAD_GATEWAY, None),
             NoSpace { .. } => (StatusCode::INSUFFICIENT_STORAGE, None),
             Stopped => (StatusCode::SERVICE_UNAVAILABLE, None),

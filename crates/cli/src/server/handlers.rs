@@ -1,6 +1,6 @@
-//! One function for each route. A caller that hangs up cancels its call.
+//! The routes of the node and its broadcast. A caller that hangs up cancels its call.
 
-use std::{convert::Infallible, iter, sync::Arc, time::Duration};
+use std::{convert::Infallible, iter, sync::Arc};
 
 use axum::{
     Json,
@@ -9,13 +9,9 @@ use axum::{
     http::{StatusCode, header},
     response::IntoResponse,
 };
-use dunlin::{
-    library::{self, Fetched, Listing},
-    pubsub::{Subscription, Topic},
-};
+use dunlin::pubsub::{Subscription, Topic};
 use futures_util::stream;
 use serde::Deserialize;
-use tokio::fs::canonicalize;
 
 use super::{Server, failure::Refusal};
 use crate::api;
@@ -99,37 +95,4 @@ async fn next_lines(subscription: &mut Subscription) -> Option<Vec<u8>> {
         }
     }
     Some(lines)
-}
-
-pub(super) async fn share(server: App, Json(body): Json<api::Share>) -> Answer<api::Shared> {
-    let refuse = |why| {
-        Refusal::new(
-            StatusCode::BAD_REQUEST,
-            format!("cannot share {}: {why}", body.path.display()),
-        )
-    };
-    if body.path.is_relative() {
-        return Err(refuse("the path is not absolute"));
-    }
-    if let (Ok(source), Ok(data)) =
-        (canonicalize(&body.path).await, canonicalize(server.dir.path()).await)
-        && data.starts_with(source)
-    {
-        return Err(refuse("the data folder, with this node's key, is inside it"));
-    }
-    let mut request = library::Share::new(body.path);
-    (request.id, request.version, request.force) = (body.id, body.version, body.force);
-    let shared = server.library.share(request).await?;
-    Ok(Json(api::Shared { offer: shared.offer, skipped: shared.skipped }))
-}
-
-pub(super) async fn ls(server: App) -> Json<Vec<Listing>> {
-    Json(server.library.list())
-}
-
-pub(super) async fn get(server: App, Json(body): Json<api::Get>) -> Answer<Fetched> {
-    let mut request = library::Get::new(body.id);
-    (request.manifest, request.force) = (body.manifest, body.force);
-    request.wait = body.wait.map_or(request.wait, Duration::from_secs);
-    Ok(Json(server.library.get(request).await?))
 }

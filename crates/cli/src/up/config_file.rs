@@ -16,7 +16,10 @@ use dunlin::{
 };
 use serde::Deserialize;
 
-use super::{cluster::Entrance, settings::Settings};
+use super::{
+    cluster::Entrance,
+    settings::{CatalogSource, Settings},
+};
 use crate::args;
 
 #[derive(Default, Deserialize)]
@@ -38,6 +41,7 @@ struct File {
     no_mdns: Option<bool>,
     auth: Option<AdmissionMode>,
     library: Option<PathBuf>,
+    catalog: Option<PathBuf>,
     control: Option<String>,
     retention: Option<NonZeroU32>,
     #[serde(alias = "retention-mib")]
@@ -77,6 +81,10 @@ fn parse(text: &str, path: &Path) -> Result<(Settings, Entrance)> {
         no_mdns: file.no_mdns,
         auth: file.auth,
         library: file.library.map(beside),
+        catalog: file
+            .catalog
+            .map(|given| CatalogSource::new(given, |path| Ok(beside(path))))
+            .transpose()?,
         control: field("control", file.control.as_deref().map(args::control))?,
         retention: file.retention,
         retention_mib: file.retention_mib,

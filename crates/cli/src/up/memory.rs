@@ -1,13 +1,13 @@
 //! What a node remembers from one run to the next: its secret, its settings and its peers.
 
-use std::fs;
+use std::{fs, path::PathBuf, sync::Mutex};
 
 use anyhow::{Context, Result, ensure};
 use dunlin::{
     Config, Node,
     identity::{
         ClusterSecret, PeerName, hex,
-        store::{self, Stored},
+        store::{self, StoreError, Stored},
     },
     membership::{Admission, AdmissionMode, RegistryConfig, Store},
     transport::NetworkMode,
@@ -16,7 +16,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{
     cluster::Cluster,
-    settings::{Given, Settings},
+    settings::{CatalogSource, Given, Settings},
 };
 use crate::{Usage, data_dir::DataDir};
 
@@ -156,6 +156,10 @@ impl Memory {
         config.profile.role = settings.role.unwrap_or_default();
         config.profile.tags = settings.tags.unwrap_or_default();
         config.profile.location = settings.location;
+        config.library.index_dir = Some(self.dir.file("index"));
+        if let Some(CatalogSource::File(path)) = settings.catalog {
+            config.library.catalog_file = Some(path);
+        }
         config.pubsub.min_epoch = self.state.epoch.saturating_add(1);
         if let Some(seconds) = settings.retention {
             config.pubsub.retention = std::time::Duration::from_secs(seconds.get().into());
@@ -191,6 +195,19 @@ impl Memory {
         }
         Ok(store::save(&self.dir.file(SECRET), &SecretFile { secret: secret.clone() })?)
     }
+}
+
+/// Has the next start take the library's folder that is `current` now.
+pub(crate) fn remember_library(
+    dir: &DataDir,
+    current: impl FnOnce() -> PathBuf,
+) -> Result<(), StoreError> {
+    static TURN: Mutex<()> = Mutex::new(());
+    let _turn = TURN.lock();
+    let mut state: State = store::load(&dir.file(STATE))?.unwrap_or_default();
+    // The default folder moves with the data folder.
+    state.settings.library = Some(current()).filter(|path| *path != dir.file("library"));
+    store::save(&dir.file(STATE), &state)
 }
 
 /// Notes what the file says now, and returns whether it said that before.

@@ -11,6 +11,7 @@ use std::{
 use anyhow::Result;
 use dunlin::{
     identity::{PeerName, Role},
+    library::Catalog,
     membership::{AdmissionMode, Location, Tags},
     transport::NetworkMode,
 };
@@ -36,10 +37,37 @@ pub(super) struct Settings {
     #[serde(skip)]
     pub(super) auth: Option<AdmissionMode>,
     pub(super) library: Option<PathBuf>,
+    pub(super) catalog: Option<CatalogSource>,
     pub(super) control: Option<SocketAddr>,
     /// In seconds.
     pub(super) retention: Option<NonZeroU32>,
     pub(super) retention_mib: Option<NonZeroU16>,
+}
+
+/// Where the list of the items that count is kept.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(super) enum CatalogSource {
+    None,
+    File(PathBuf),
+}
+
+impl CatalogSource {
+    /// A file is read at once, so that a mistake in it fails the start.
+    pub(super) fn new(given: PathBuf, place: impl Fn(PathBuf) -> Result<PathBuf>) -> Result<Self> {
+        let refuse =
+            |why: &str| Err(Usage(format!("the catalog {} {why}", given.display())).into());
+        match given.to_str() {
+            Some("none") => Ok(Self::None),
+            Some("cluster") => refuse("needs a Raft store, which this release lacks; give a file"),
+            Some(_) => {
+                let path = place(given)?;
+                Catalog::load(&path)?;
+                Ok(Self::File(path))
+            }
+            None => refuse("has a path that is not Unicode"),
+        }
+    }
 }
 
 impl Settings {
@@ -54,6 +82,7 @@ impl Settings {
             no_mdns: self.no_mdns.or(weaker.no_mdns),
             auth: self.auth.or(weaker.auth),
             library: self.library.or(weaker.library),
+            catalog: self.catalog.or(weaker.catalog),
             control: self.control.or(weaker.control),
             retention: self.retention.or(weaker.retention),
             retention_mib: self.retention_mib.or(weaker.retention_mib),
@@ -88,6 +117,10 @@ impl Given {
             no_mdns: args.no_mdns.then_some(true),
             auth: args.auth,
             library: args.library.map(path::absolute).transpose()?,
+            catalog: args
+                .catalog
+                .map(|given| CatalogSource::new(given, |path| Ok(path::absolute(path)?)))
+                .transpose()?,
             control: args.control,
             retention: args.retention,
             retention_mib: args.retention_mib,

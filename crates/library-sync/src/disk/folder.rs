@@ -2,7 +2,7 @@
 
 use std::{
     ffi::OsString,
-    fs::File,
+    fs::{File, TryLockError},
     io::{self, ErrorKind, Read, Write},
     path::{Path, PathBuf},
     sync::Arc,
@@ -11,14 +11,12 @@ use std::{
 use cap_fs_ext::{DirExt, FollowSymlinks, OpenOptionsFollowExt, OpenOptionsSyncExt};
 use cap_std::fs::{Dir, Metadata, OpenOptions};
 
-use crate::{
-    Error,
-    error::Result,
-    identity::store::{self, Stored},
-};
+use crate::{Error, error::Result};
 
-/// The most that is read of one of our own records.
-const MAX_RECORD: u64 = 64 << 20;
+/// One name in a folder.
+pub(crate) trait Name: AsRef<Path> + Copy {}
+
+impl<T: AsRef<Path> + Copy> Name for T {}
 
 #[derive(Debug, Clone)]
 pub(crate) struct Folder {
@@ -38,7 +36,7 @@ impl Folder {
         &self.path
     }
 
-    pub(crate) fn child(&self, name: &str) -> Result<Self> {
+    pub(crate) fn child(&self, name: impl Name) -> Result<Self> {
         let explain = |cause| match self.dir.symlink_metadata(name) {
             Ok(metadata) if metadata.is_symlink() => {
                 io::Error::other("it is a link, and links are not followed")
@@ -51,17 +49,16 @@ impl Folder {
     }
 
     /// The folder `name`, unless there is nothing or something else of that name.
-    pub(crate) fn child_if_any(&self, name: &str) -> Result<Option<Self>> {
+    pub(crate) fn child_if_any(&self, name: impl Name) -> Result<Option<Self>> {
         self.metadata(name)?.filter(Metadata::is_dir).map(|_| self.child(name)).transpose()
     }
 
-    pub(crate) fn create_child(&self, name: &str) -> Result<Self> {
-        match self.dir.create_dir(name) {
-            Err(cause) if cause.kind() != ErrorKind::AlreadyExists => {
-                Err(self.failed("create", name)(cause))
-            }
-            _ => self.child(name),
-        }
+    pub(crate) fn create_child(&self, name: impl Name) -> Result<Self> {
+        self.change("create", name, |dir| match dir.create_dir(name) {
+            Err(cause) if cause.kind() == ErrorKind::AlreadyExists => Ok(()),
+            result => result,
+        })?;
+        self.child(name)
     }
 
     pub(crate) fn names(&self) -> Result<Vec<OsString>> {
@@ -69,18 +66,18 @@ impl Folder {
         names.map_err(|cause| Error::io("list", &self.path, cause))
     }
 
-    pub(crate) fn metadata(&self, name: &str) -> Result<Option<Metadata>> {
+    pub(crate) fn metadata(&self, name: impl Name) -> Result<Option<Metadata>> {
         match self.dir.symlink_metadata(name) {
             Err(cause) if cause.kind() == ErrorKind::NotFound => Ok(None),
             result => result.map(Some).map_err(self.failed("read", name)),
         }
     }
 
-    pub(crate) fn contains(&self, name: &str) -> Result<bool> {
+    pub(crate) fn contains(&self, name: impl Name) -> Result<bool> {
         Ok(self.metadata(name)?.is_some())
     }
 
-    pub(crate) fn open_file(&self, name: &str) -> Result<File> {
+    pub(crate) fn open_file(&self, name: impl Name) -> Result<File> {
         // Without `nonblock`, a pipe in the file's place would hold the thread for ever.
         let mut options = OpenOptions::new();
         options.read(true).follow(FollowSymlinks::No).nonblock(true);
@@ -88,14 +85,14 @@ impl Folder {
     }
 
     /// Opens a file for writing, and keeps what is in it.
-    pub(crate) fn create_file(&self, name: &str, executable: bool) -> Result<File> {
+    pub(crate) fn create_file(&self, name: impl Name, executable: bool) -> Result<File> {
         let mut options = OpenOptions::new();
         options.write(true).create(true).follow(FollowSymlinks::No).nonblock(true);
         #[cfg(unix)]
         cap_std::fs::OpenOptionsExt::mode(&mut options, if executable { 0o777 } else { 0o666 });
         #[cfg(not(unix))]
         let _ = executable;
-        Ok(self.dir.open_with(name, &options).map_err(self.failed("write", name))?.into_std())
+        Ok(self.change("write", name, |dir| dir.open_with(name, &options))?.into_std())
     }
 
     /// The first `limit` bytes of a file.
@@ -109,68 +106,86 @@ impl Folder {
     pub(crate) fn write(&self, name: &str, bytes: &[u8]) -> Result<()> {
         self.remove(name)?;
         let mut file = self.create_file(name, false)?;
-        file.write_all(bytes).and_then(|()| file.sync_all()).map_err(self.failed("write", name))
+        self.change("write", name, |_| file.write_all(bytes).and_then(|()| file.sync_all()))
     }
 
-    pub(crate) fn load<T: Stored>(&self, name: &str) -> Result<Option<T>> {
-        if !self.contains(name)? {
-            return Ok(None);
-        }
-        Ok(Some(store::decode(&self.path.join(name), &self.read(name, MAX_RECORD)?)?))
-    }
-
-    /// Replaces a record atomically, by way of a file in `scratch`.
-    pub(crate) fn save(&self, name: &str, record: &impl Stored, scratch: &Self) -> Result<()> {
-        scratch.write("record.tmp", &store::encode(record))?;
-        scratch.rename("record.tmp", self, name)?;
-        self.sync()
-    }
-
-    pub(crate) fn read_link(&self, name: &str) -> Result<PathBuf> {
+    pub(crate) fn read_link(&self, name: impl Name) -> Result<PathBuf> {
         self.dir.read_link_contents(name).map_err(self.failed("read", name))
     }
 
-    pub(crate) fn create_link(&self, name: &str, target: &str) -> Result<()> {
+    pub(crate) fn create_link(&self, name: impl Name, target: &Path) -> Result<()> {
         #[cfg(not(windows))]
-        let created = self.dir.symlink_contents(target, name);
+        let create = |dir: &Dir| dir.symlink_contents(target, name);
         #[cfg(windows)]
-        let created = DirExt::symlink(&*self.dir, target.replace('/', "\\"), name);
-        created.map_err(self.failed("create the link", name))
+        let create = |dir: &Dir| DirExt::symlink(dir, PathBuf::from_iter(target), name);
+        self.change("create the link", name, create)
+    }
+
+    /// Gives what is at `name` a second name, or copies it where the file system cannot do that.
+    /// A socket or pipe holds nothing, and then stays behind.
+    pub(crate) fn duplicate(&self, name: impl Name, to: &Self, new_name: impl Name) -> Result<()> {
+        let Some(metadata) = self.metadata(name)? else { return Ok(()) };
+        if metadata.is_symlink() {
+            return to.create_link(new_name, &self.read_link(name)?);
+        }
+        let linked = self.change("keep", name, |dir| dir.hard_link(name, &to.dir, new_name));
+        if linked.is_ok() || !metadata.is_file() {
+            return Ok(());
+        }
+        let (mut old, mut new) = (self.open_file(name)?, to.create_file(new_name, false)?);
+        to.change("write", new_name, |_| {
+            io::copy(&mut old, &mut new)?;
+            let old = old.metadata()?;
+            // The file systems that have no hard links may have no permissions either.
+            new.set_permissions(old.permissions()).ok();
+            new.set_modified(old.modified()?)
+        })
     }
 
     /// Moves `name`, if it is there.
-    pub(crate) fn rename(&self, name: &str, to: &Self, new_name: &str) -> Result<()> {
+    pub(crate) fn rename(&self, name: impl Name, to: &Self, new_name: impl Name) -> Result<()> {
         if !self.contains(name)? {
             return Ok(());
         }
-        self.dir.rename(name, &to.dir, new_name).map_err(self.failed("move", name))
+        self.change("move", name, |dir| dir.rename(name, &to.dir, new_name))
     }
 
-    /// Makes the folders at and below `name` writable, or fails if that is not allowed. A commit
-    /// must find that out before it begins.
-    #[cfg(unix)]
-    pub(crate) fn make_removable(&self, name: &str) -> Result<()> {
-        use cap_std::fs::{Permissions, PermissionsExt};
-        use rustix::fs::{Access, AtFlags, accessat};
-
+    /// Makes the folders at and below `name` writable, or fails if that is not allowed. A
+    /// transaction must find that out before it begins.
+    pub(crate) fn make_removable(&self, name: impl Name) -> Result<()> {
         let Some(metadata) = self.metadata(name)?.filter(Metadata::is_dir) else { return Ok(()) };
-        let all = Access::READ_OK | Access::WRITE_OK | Access::EXEC_OK;
-        if accessat(&*self.dir, name, all, AtFlags::empty()).is_err() {
-            let permissions = Permissions::from_mode(metadata.permissions().mode() | 0o700);
-            self.dir.set_permissions(name, permissions).map_err(self.failed("replace", name))?;
-        }
-        let child = self.child(name)?;
-        child.names()?.iter().filter_map(|n| n.to_str()).try_for_each(|n| child.make_removable(n))
+        let child = self.open_up(name, &metadata)?;
+        child.names()?.iter().try_for_each(|name| child.make_removable(name.as_os_str()))
     }
 
     /// Deletes `name` with all that is in it, if it is there.
-    pub(crate) fn remove(&self, name: &str) -> Result<()> {
-        let removed = match self.metadata(name)? {
-            Some(metadata) if metadata.is_dir() => self.dir.remove_dir_all(name),
-            Some(_) => self.dir.remove_file_or_symlink(name),
+    pub(crate) fn remove(&self, name: impl Name) -> Result<()> {
+        match self.metadata(name)? {
+            Some(metadata) if metadata.is_dir() => {
+                let child = self.open_up(name, &metadata)?;
+                child.names()?.iter().try_for_each(|name| child.remove(name.as_os_str()))?;
+                drop(child);
+                self.remove_empty(name)
+            }
+            Some(_) => self.change("delete", name, |dir| dir.remove_file_or_symlink(name)),
             None => Ok(()),
-        };
-        removed.map_err(self.failed("delete", name))
+        }
+    }
+
+    pub(crate) fn remove_empty(&self, name: impl Name) -> Result<()> {
+        self.change("delete", name, |dir| dir.remove_dir(name))
+    }
+
+    /// Keeps other nodes on the same library out of a transaction here, until it is dropped. Where
+    /// folders cannot be locked, it does nothing.
+    pub(crate) fn claim(&self) -> Result<Option<File>> {
+        let file = self.open_file(".").ok();
+        match file.as_ref().map(File::try_lock) {
+            Some(Err(TryLockError::WouldBlock)) => {
+                Err(self.failed("change", "")(io::Error::other("another node is working on it")))
+            }
+            _ => Ok(file),
+        }
     }
 
     /// Makes the names in this folder durable.
@@ -189,17 +204,54 @@ impl Folder {
     /// Makes everything below this folder durable.
     #[cfg(not(target_os = "linux"))]
     pub(crate) fn sync_deep(&self) -> Result<()> {
-        for name in self.names()?.iter().filter_map(|name| name.to_str()) {
+        for name in &self.names()? {
             if let Some(child) = self.child_if_any(name)? {
                 child.sync_deep()?;
-            } else if self.metadata(name)?.is_some_and(|metadata| metadata.is_file()) {
+            } else if self
+                .metadata(name)?
+                .is_some_and(|m| m.is_file() && !m.permissions().readonly())
+            {
                 self.create_file(name, false)?.sync_all().map_err(self.failed("sync", name))?;
             }
         }
         self.sync()
     }
 
-    pub(crate) fn failed(&self, action: &'static str, name: &str) -> impl Fn(io::Error) -> Error {
+    pub(crate) fn failed(
+        &self,
+        action: &'static str,
+        name: impl Name,
+    ) -> impl Fn(io::Error) -> Error {
         move |cause| Error::io(action, self.path.join(name), cause)
+    }
+
+    /// Opens a folder whose content is to go, and makes it writable if it is not.
+    fn open_up(&self, name: impl Name, metadata: &Metadata) -> Result<Self> {
+        #[cfg(unix)]
+        {
+            use cap_std::fs::{Permissions, PermissionsExt};
+            use rustix::fs::{Access, AtFlags, accessat};
+
+            let all = Access::READ_OK | Access::WRITE_OK | Access::EXEC_OK;
+            if accessat(&*self.dir, name.as_ref(), all, AtFlags::empty()).is_err() {
+                let permissions = Permissions::from_mode(metadata.permissions().mode() | 0o700);
+                self.change("delete", name, |dir| dir.set_permissions(name, permissions))?;
+            }
+        }
+        #[cfg(not(unix))]
+        let _ = metadata;
+        self.child(name)
+    }
+
+    /// Every change to a folder passes here, so the tests can stop at each in turn.
+    fn change<T>(
+        &self,
+        action: &'static str,
+        name: impl Name,
+        work: impl FnOnce(&Dir) -> io::Result<T>,
+    ) -> Result<T> {
+        #[cfg(test)]
+        super::tests::fault::step().map_err(self.failed(action, name))?;
+        work(&self.dir).map_err(self.failed(action, name))
     }
 }

@@ -1,48 +1,25 @@
 //! Makes the manifest of a folder, and hashes only the files that changed since the last time.
 
-use std::{collections::BTreeMap, fs::File, io, path::Path, sync::Arc};
+use std::sync::Arc;
 
-use cap_std::fs::Metadata;
 use rayon::prelude::*;
 use tokio_util::sync::CancellationToken;
 
-use super::{Folder, Tree, chunker};
+use super::{Folder, Stamp, Tree, Walk, chunker};
 use crate::{
-    Error, Skipped, Version,
+    Error, ItemId, Offer, Skipped, Version,
     error::Result,
-    manifest::{Entry, Kind, Links, Manifest, check_path},
-    names::{self, INSTALL, SENTINEL},
+    hash::Digest,
+    manifest::{Entry, Kind, Links, Manifest},
+    names::{self, SENTINEL},
 };
 
 /// How much of the sentinel is searched for the version.
 const SENTINEL_HEAD: u64 = 64 << 10;
-
-/// What changes whenever a file does.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) struct Stamp {
-    len: u64,
-    modified: Option<cap_std::time::SystemTime>,
-    /// Unlike the time of modification, no program can set this back.
-    #[cfg(unix)]
-    changed: (i64, i64),
-}
-
-impl Stamp {
-    fn of(metadata: &Metadata) -> Self {
-        #[cfg(unix)]
-        use cap_std::fs::MetadataExt;
-        Self {
-            len: metadata.len(),
-            modified: metadata.modified().ok(),
-            #[cfg(unix)]
-            changed: (metadata.ctime(), metadata.ctime_nsec()),
-        }
-    }
-
-    pub(super) fn of_file(file: &File) -> io::Result<Self> {
-        Metadata::from_file(file).map(|metadata| Self::of(&metadata))
-    }
-}
+/// Less work than this does not queue for the shared threads, which a large item may hold for long.
+const SMALL_BYTES: u64 = 16 << 20;
+/// What opening a file costs, in bytes hashed.
+const OPEN_BYTES: u64 = 8 << 10;
 
 /// A folder's content at one time.
 #[derive(Debug)]
@@ -52,53 +29,46 @@ pub(crate) struct Scan {
     pub(crate) stamps: Vec<Option<Stamp>>,
     /// There is one exactly when the folder has its sentinel.
     pub(crate) version: Option<Version>,
-    pub(crate) installed: bool,
     /// Content that no manifest can hold.
     pub(crate) skipped: Vec<Skipped>,
     /// The names at the top that have a meaning of their own, other than the sentinel.
     pub(crate) reserved: Vec<String>,
-}
-
-#[derive(Default)]
-struct Walk {
-    found: BTreeMap<String, (Kind, Option<Stamp>)>,
-    skipped: Vec<Skipped>,
-    reserved: Vec<String>,
+    /// Those of the [`Walk`].
+    pub(crate) fingerprint: Digest,
+    pub(crate) digest: Digest,
+    pub(crate) bytes_hashed: u64,
 }
 
 impl Scan {
+    /// Hashes every file.
+    pub(crate) fn fresh(root: &Folder, cancel: &CancellationToken) -> Result<Self> {
+        Self::new(root, Walk::deep(root, |_| (), cancel)?, |_, _| None, cancel)
+    }
+
+    /// Hashes the files that are not `known` by their path and stamp.
     pub(crate) fn new(
         root: &Folder,
-        last: Option<&Self>,
+        walk: Walk,
+        known: impl Fn(&str, Stamp) -> Option<Kind>,
         cancel: &CancellationToken,
     ) -> Result<Self> {
-        let mut walk = Walk::default();
-        walk.visit(root, "", cancel)?;
-        let Walk { found, mut skipped, reserved } = walk;
+        let (fingerprint, digest) = (walk.fingerprint(), walk.digest());
+        let Walk { found, mut skipped, reserved, .. } = walk;
         let (mut entries, stamps): (Vec<_>, Vec<_>) =
             found.into_iter().map(|(path, (kind, stamp))| (Entry { path, kind }, stamp)).unzip();
 
-        let scratch = || (Tree::new(root), Vec::new());
-        entries.par_iter_mut().zip(&stamps).try_for_each_init(
-            scratch,
-            |scratch, (entry, stamp)| {
-                let Kind::File { chunks, .. } = &mut entry.kind else { return Ok(()) };
-                *chunks = match last.and_then(|last| last.unchanged(&entry.path, *stamp)) {
-                    Some(Kind::File { chunks, .. }) => chunks.clone(),
-                    _ => {
-                        let (folder, name) = scratch.0.locate(&entry.path)?;
-                        chunker::chunks(folder.open_file(name)?, &mut scratch.1, || {
-                            cancel.is_cancelled()
-                        })
-                        .map_err(folder.failed("read", name))?
-                        .ok_or(Error::Stopped)?
-                    }
-                };
-                Ok::<_, Error>(())
-            },
-        )?;
+        let mut unknown = Vec::new();
+        for (entry, stamp) in entries.iter_mut().zip(&stamps) {
+            let Some(stamp) = *stamp else { continue };
+            match known(&entry.path, stamp) {
+                Some(kind) => entry.kind = kind,
+                None => unknown.push((entry, stamp.len())),
+            }
+        }
+        let bytes_hashed = unknown.iter().map(|(_, len)| len).sum();
+        hash(root, unknown, cancel)?;
 
-        let links = Links::new(&entries);
+        let links = Links::new(&entries, names::is_reserved);
         let verdicts: Vec<_> = (entries.iter())
             .map(|e| if let Kind::Link { .. } = e.kind { links.check(&e.path) } else { Ok(()) })
             .collect();
@@ -107,103 +77,39 @@ impl Scan {
             Some(found)
         });
         let (entries, stamps) = kept.unzip();
-        Self::finish(root, Arc::new(Manifest::new(entries)), stamps, skipped, reserved)
-    }
-
-    /// The scan of a folder to which `manifest` has just been written.
-    pub(crate) fn of_written(root: &Folder, manifest: Arc<Manifest>) -> Result<Self> {
-        let stamp = |tree: &mut Tree, Entry { path, .. }: &Entry| {
-            let (folder, name) = tree.locate(path)?;
-            Ok(folder.metadata(name)?.filter(Metadata::is_file).as_ref().map(Stamp::of))
-        };
-        let stamps = manifest.entries().par_iter().map_init(|| Tree::new(root), stamp);
-        let stamps = stamps.collect::<Result<_>>()?;
-        Self::finish(root, manifest, stamps, Vec::new(), Vec::new())
-    }
-
-    fn finish(
-        root: &Folder,
-        manifest: Arc<Manifest>,
-        stamps: Vec<Option<Stamp>>,
-        skipped: Vec<Skipped>,
-        reserved: Vec<String>,
-    ) -> Result<Self> {
+        let manifest = Arc::new(Manifest::new(entries));
         let sentinel = manifest.find(SENTINEL).map(|_| root.read(SENTINEL, SENTINEL_HEAD));
         let version = sentinel.transpose()?.map(|bytes| Version::of_sentinel(&bytes));
-        let installed = root.metadata(INSTALL)?.is_some_and(|metadata| metadata.is_dir());
-        Ok(Self { manifest, stamps, version, installed, skipped, reserved })
+        Ok(Self { manifest, stamps, version, skipped, reserved, fingerprint, digest, bytes_hashed })
     }
 
-    fn unchanged(&self, path: &str, stamp: Option<Stamp>) -> Option<&Kind> {
-        let index = self.manifest.find(path).filter(|index| self.stamps[*index] == stamp)?;
-        Some(&self.manifest.entries()[index].kind)
-    }
-}
-
-impl Walk {
-    fn visit(&mut self, folder: &Folder, prefix: &str, cancel: &CancellationToken) -> Result<()> {
-        if cancel.is_cancelled() {
-            return Err(Error::Stopped);
-        }
-        for name in folder.names()? {
-            let path = format!("{prefix}{}", name.to_string_lossy());
-            match name.to_str() {
-                None => self.skip(&path, "has a name that is not Unicode"),
-                Some(name) if names::is_litter(name) => {}
-                Some(name) if prefix.is_empty() && name != SENTINEL && names::is_reserved(name) => {
-                    self.reserved.push(path);
-                }
-                Some(name) => self.add(folder, name, path, cancel)?,
-            }
-        }
-        Ok(())
+    /// What it found at `path`, if that is a file that still has this stamp.
+    pub(crate) fn unchanged(&self, path: &str, stamp: Stamp) -> Option<Kind> {
+        let index = self.manifest.find(path).filter(|index| self.stamps[*index] == Some(stamp))?;
+        Some(self.manifest.entries()[index].kind.clone())
     }
 
-    fn add(
-        &mut self,
-        folder: &Folder,
-        name: &str,
-        path: String,
-        cancel: &CancellationToken,
-    ) -> Result<()> {
-        let Some(metadata) = folder.metadata(name)? else { return Ok(()) };
-        if let Err(reason) = check_path(&path) {
-            self.skip(&path, reason);
-        } else if metadata.is_file() {
-            let kind = Kind::File { executable: is_executable(&metadata), chunks: Vec::new() };
-            self.found.insert(path, (kind, Some(Stamp::of(&metadata))));
-        } else if path == SENTINEL {
-            self.skip(&path, "is not a regular file");
-        } else if metadata.is_dir() {
-            self.visit(&folder.child(name)?, &format!("{path}/"), cancel)?;
-            self.found.insert(path, (Kind::Folder, None));
-        } else if !metadata.is_symlink() {
-            self.skip(&path, "is neither a file, a folder nor a link");
-        } else if let Some(target) = link_target(&folder.read_link(name)?) {
-            self.found.insert(path, (Kind::Link { target }, None));
-        } else {
-            self.skip(&path, "is a link whose target is not Unicode");
-        }
-        Ok(())
-    }
-
-    fn skip(&mut self, path: &str, reason: &str) {
-        self.skipped.push(Skipped::new(path, reason));
+    /// What it offers under `id`, if the item is downloaded.
+    pub(crate) fn offer(&self, id: &ItemId) -> Option<Offer> {
+        let (size, manifest_hash) = (self.manifest.size(), self.manifest.hash());
+        Some(Offer { id: id.clone(), version: self.version.clone()?, size, manifest_hash })
     }
 }
 
-/// The target with `/` between its names, and at its start if it is not relative.
-fn link_target(target: &Path) -> Option<String> {
-    let text = target.to_str()?.replace(std::path::MAIN_SEPARATOR, "/");
-    Some(if target.has_root() && !text.starts_with('/') { format!("/{text}") } else { text })
-}
-
-#[cfg(unix)]
-fn is_executable(metadata: &Metadata) -> bool {
-    cap_std::fs::MetadataExt::mode(metadata) & 0o100 != 0
-}
-
-#[cfg(not(unix))]
-fn is_executable(_: &Metadata) -> bool {
-    false
+/// Fills in the chunks of these files, whose lengths are given.
+fn hash(root: &Folder, files: Vec<(&mut Entry, u64)>, cancel: &CancellationToken) -> Result<()> {
+    let scratch = || (Tree::new(root), Vec::new());
+    let one = |(tree, buffer): &mut (Tree, Vec<u8>), (entry, len): (&mut Entry, u64)| {
+        let Kind::File { chunks, .. } = &mut entry.kind else { return Ok(()) };
+        let (folder, name) = tree.locate(&entry.path)?;
+        let file = folder.open_file(name)?;
+        let cut = chunker::chunks(&file, len, buffer, cancel).map_err(folder.failed("read", name));
+        *chunks = cut?;
+        (!cancel.is_cancelled()).then_some(()).ok_or(Error::Stopped)
+    };
+    if files.iter().map(|(_, len)| len + OPEN_BYTES).sum::<u64>() < SMALL_BYTES {
+        let mut scratch = scratch();
+        return files.into_iter().try_for_each(|file| one(&mut scratch, file));
+    }
+    files.into_par_iter().try_for_each_init(scratch, one)
 }

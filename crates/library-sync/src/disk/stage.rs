@@ -6,7 +6,10 @@ use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
 use tokio_util::sync::CancellationToken;
 
-use super::{Folder, Scan, Tree};
+use super::{
+    Folder, Scan, Tree,
+    receipt::{MANIFEST, load_manifest},
+};
 use crate::{
     Error, ItemId, ManifestHash,
     error::Result,
@@ -61,6 +64,7 @@ impl Stage {
         download.remove(DONOR)?;
         if !resuming {
             download.rename(TREE, &download, DONOR)?;
+            download.save_list(MANIFEST, &manifest.entries())?;
             download.save(PLAN, &plan, &download)?;
         }
         file_system.folds_names = cfg!(target_os = "macos") || download.contains("PLAN.JSON")?;
@@ -81,11 +85,20 @@ impl Stage {
         }
         stage.lay_out()?;
         if let Some(donor) = download.child_if_any(DONOR)? {
-            let has = Scan::new(&donor, None, cancel)?;
+            let has = Scan::fresh(&donor, cancel)?;
             missing = stage.fill_from(&donor, &has.manifest, missing, cancel)?;
             download.remove(DONOR)?;
         }
         Ok((stage, missing))
+    }
+
+    /// The manifest with this hash, if an earlier download of the item has left it.
+    pub(crate) fn manifest_of(
+        library: &Folder,
+        id: &ItemId,
+        hash: ManifestHash,
+    ) -> Option<Manifest> {
+        load_manifest(&library.child(id.as_str()).ok()?.child(DOWNLOAD).ok()?, hash)
     }
 
     /// Copies those of the `missing` chunks that `source` has, and returns the rest.
@@ -121,6 +134,11 @@ impl Stage {
         Ok(wrong)
     }
 
+    /// Makes what is staged durable.
+    pub(crate) fn sync(&self) -> Result<()> {
+        self.tree.sync_deep()
+    }
+
     /// Makes all that has no chunks: folders, empty files and links.
     fn lay_out(&self) -> Result<()> {
         let mut tree = Tree::new(&self.tree);
@@ -134,7 +152,7 @@ impl Stage {
                 Kind::File { executable, .. } => _ = folder.create_file(name, *executable)?,
                 Kind::Link { target } => {
                     folder.remove(name)?;
-                    folder.create_link(name, target)?;
+                    folder.create_link(name, target.as_ref())?;
                 }
             }
         }

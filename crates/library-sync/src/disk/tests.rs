@@ -1,10 +1,32 @@
-use std::{fs, path::Path};
+#[cfg(feature = "archives")]
+mod archives;
+mod content;
+mod crashes;
+pub(super) mod fault;
+mod installs;
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    fs,
+    path::{Path, PathBuf},
+};
 
 use tempfile::TempDir;
 use tokio_util::sync::CancellationToken;
 
 use super::*;
-use crate::Error;
+use crate::{Error, Installed, ItemId};
+
+/// Paths with their texts.
+type Files = &'static [(&'static str, &'static str)];
+
+fn id() -> ItemId {
+    "item".parse().unwrap()
+}
+
+fn map(lists: &[Files]) -> BTreeMap<String, String> {
+    lists.concat().into_iter().map(|(path, text)| (path.into(), text.into())).collect()
+}
 
 fn populate(root: &Path, files: &[(&str, &str)]) -> Folder {
     fs::create_dir_all(root).unwrap();
@@ -15,123 +37,100 @@ fn populate(root: &Path, files: &[(&str, &str)]) -> Folder {
     Folder::open(root).unwrap()
 }
 
-fn scan(folder: &Folder) -> Scan {
-    Scan::new(folder, None, &CancellationToken::new()).unwrap()
-}
-
-fn open(root: &Path, source: &Folder) -> (Stage, Vec<usize>) {
-    let (library, id) = (populate(&root.join("library"), &[]), "item".parse().unwrap());
-    Stage::open(&library, &id, scan(source).manifest, &CancellationToken::new()).unwrap()
-}
-
-/// A `step` that fails after `steps` calls.
-fn crash_after(mut steps: usize) -> impl FnMut() -> Result<()> {
-    move || steps.checked_sub(1).map(|left| steps = left).ok_or(Error::Stopped)
-}
-
-#[test]
-fn the_hash_covers_content_and_leaves_out_reserved_names_and_litter() {
-    let dir = TempDir::new().unwrap();
-    let hash = |name, files| scan(&populate(&dir.path().join(name), files)).manifest.hash();
-    let plain = hash("a", &[("version.ini", "1"), ("src/local/x", "abc")]);
-    let littered = [
-        ("version.ini", "1"),
-        ("src/local/x", "abc"),
-        ("Local/save", "mine"),
-        (".sync/id", "7"),
-        ("src/Thumbs.db", ""),
-        ("big.eti.!sync", ""),
-    ];
-    assert_eq!(hash("b", &littered), plain);
-    assert_ne!(hash("c", &[("version.ini", "1"), ("src/local/x", "abd")]), plain);
-    // Members of different releases must agree on it.
-    assert_eq!(
-        plain.to_string(),
-        "b1040a8200bea07b41504d43a57fa486cc3a9dbf7ac7cbda0557ce1feb07c652"
-    );
-}
-
-#[cfg(target_os = "linux")]
-#[test]
-fn what_cannot_be_shared_is_named() {
-    use std::{
-        ffi::OsStr,
-        os::unix::{ffi::OsStrExt, fs::symlink, net::UnixListener},
-    };
-    let dir = TempDir::new().unwrap();
-    let folder = populate(dir.path(), &[("d/file", "x")]);
-    for (link, target) in [("in", "d"), ("dangling", "gone"), ("out", "/etc"), ("save", "local/s")]
-    {
-        symlink(target, dir.path().join(link)).unwrap();
+/// The files below `root`. The text of a link is its target after a `>`.
+fn read(root: &Path) -> BTreeMap<String, String> {
+    let mut files = BTreeMap::new();
+    for entry in fs::read_dir(root).into_iter().flatten().map(Result::unwrap) {
+        let (path, name) = (entry.path(), entry.file_name().to_string_lossy().into_owned());
+        if let Ok(target) = path.read_link() {
+            files.insert(name, format!(">{}", target.display()));
+        } else if path.is_dir() {
+            files.extend(
+                read(&path).into_iter().map(|(path, text)| (format!("{name}/{path}"), text)),
+            );
+        } else {
+            files.insert(name, String::from_utf8_lossy(&fs::read(path).unwrap()).into());
+        }
     }
-    fs::write(dir.path().join(OsStr::from_bytes(b"caf\xE9")), "").unwrap();
-    UnixListener::bind(dir.path().join("socket")).unwrap();
-
-    let scan = scan(&folder);
-    let kept: Vec<_> = scan.manifest.entries().iter().map(|entry| entry.path.as_str()).collect();
-    assert_eq!(kept, ["d", "d/file", "dangling", "in"]);
-    let mut skipped: Vec<_> = scan.skipped.iter().map(|skipped| skipped.path.as_str()).collect();
-    skipped.sort();
-    assert_eq!(skipped, ["caf\u{FFFD}", "out", "save", "socket"]);
+    files
 }
 
-#[cfg(unix)]
-#[test]
-fn no_read_or_write_follows_a_link() {
-    let dir = TempDir::new().unwrap();
-    let source = populate(&dir.path().join("source"), &[("version.ini", "1"), ("d/file", "x")]);
-    populate(&dir.path().join("outside"), &[("file", "x")]);
-    let (stage, _) = open(dir.path(), &source);
-    fs::remove_dir(stage.tree.path().join("d")).unwrap();
-    std::os::unix::fs::symlink(dir.path().join("outside"), stage.tree.path().join("d")).unwrap();
-
-    let place = stage.manifest.places()[0];
-    assert!(Tree::new(&source).read_verified(&stage.manifest, place).is_some());
-    assert!(Tree::new(&stage.tree).read_verified(&stage.manifest, place).is_none());
-    assert!(stage.write(&[0], b"x").is_err());
+fn scan(folder: &Folder) -> Scan {
+    Scan::fresh(folder, &CancellationToken::new()).unwrap()
 }
 
-#[test]
-fn a_stage_keeps_only_verified_chunks_and_resumes_with_the_rest() {
-    let dir = TempDir::new().unwrap();
-    let files = [("a", "aa"), ("b", "bb"), ("c", "cc"), ("version.ini", "1")];
-    let source = populate(&dir.path().join("source"), &files);
-    let (stage, missing) = open(dir.path(), &source);
-    assert_eq!(missing, [0, 1, 2, 3]);
-    assert_eq!(stage.write(&[0, 1, 2], b"aaXXcc").unwrap(), [1]);
-    assert!(!stage.tree.contains("b").unwrap());
-    assert_eq!(open(dir.path(), &source).1, [1, 3]);
-
-    fs::rename(source.path().join("c"), source.path().join("d")).unwrap();
-    assert_eq!(open(dir.path(), &source).1, [1, 3], "another manifest reuses them too");
+fn install_item(item: &Folder) -> Result<Installed> {
+    let scan = scan(item);
+    install(item, scan.offer(&id()).unwrap(), &scan, false, &CancellationToken::new())
 }
 
-#[test]
-fn a_commit_stopped_at_any_step_and_again_in_recovery_ends_wholly_old_or_wholly_new() {
-    let old = [("version.ini", "1"), ("gone", "o"), ("d/x", "old"), ("local/save", "mine")];
-    let new = [("version.ini", "2"), ("d", "now a file"), ("e/y", "new")];
-    for first in 0.. {
-        let dir = TempDir::new().unwrap();
-        let item = populate(&dir.path().join("library/item"), &old);
-        let source = populate(&dir.path().join("source"), &new);
-        let (old_hash, new_hash) = (scan(&item).manifest.hash(), scan(&source).manifest.hash());
-        let (stage, missing) = open(dir.path(), &source);
-        stage.fill_from(&source, &stage.manifest, missing, &CancellationToken::new()).unwrap();
+/// A library for one item.
+struct Bench {
+    library: Folder,
+    dir: TempDir,
+}
 
-        let finished = commit(&stage, Origin::Download, &mut crash_after(first)).is_ok();
-        for again in 0.. {
-            let seen = scan(&item);
-            assert!(seen.version.is_none() || [old_hash, new_hash].contains(&seen.manifest.hash()));
-            if recover(&item, &mut crash_after(again)).is_ok() {
-                break;
-            }
+impl Bench {
+    fn new() -> Self {
+        // Thousands of transactions run here, and a sync in memory costs nothing.
+        let dir = TempDir::new_in("/dev/shm").or_else(|_| TempDir::new()).unwrap();
+        Self { library: populate(&dir.path().join("library"), &[]), dir }
+    }
+
+    fn path(&self, path: &str) -> PathBuf {
+        self.library.path().join("item").join(path)
+    }
+
+    fn item(&self) -> Folder {
+        self.library.child("item").unwrap()
+    }
+
+    fn write(&self, files: &[(&str, &str)]) {
+        populate(&self.path(""), files);
+    }
+
+    /// All in the item but its receipts and what is staged for a download.
+    fn files(&self) -> BTreeMap<String, String> {
+        let mut files = read(&self.path(""));
+        files.retain(|path, _| !path.starts_with(".dunlin/") && !path.starts_with(".download/"));
+        files
+    }
+
+    fn installed(&self) -> BTreeMap<String, String> {
+        read(&self.path("local"))
+    }
+
+    fn stage(&self, files: Files) -> Stage {
+        self.stage_from(&populate(TempDir::new_in(&self.dir).unwrap().path(), files))
+    }
+
+    fn stage_from(&self, source: &Folder) -> Stage {
+        let (manifest, cancel) = (scan(source).manifest, CancellationToken::new());
+        let (stage, missing) = Stage::open(&self.library, &id(), manifest, &cancel).unwrap();
+        assert!(stage.fill_from(source, &stage.manifest, missing, &cancel).unwrap().is_empty());
+        stage
+    }
+
+    fn download(&self, files: Files) {
+        commit(&self.stage(files), Origin::Download).unwrap();
+    }
+
+    fn install(&self) -> Result<Installed> {
+        install_item(&self.item())
+    }
+
+    /// What stands in the way of an uninstall. If nothing does, it is carried out.
+    fn own_files(&self) -> Vec<String> {
+        match uninstall(&self.item(), false, &CancellationToken::new()) {
+            Err(Error::OwnFiles { files, .. }) => files,
+            result => result.map(|_| Vec::new()).unwrap(),
         }
-        assert_eq!(scan(&item).manifest.hash(), if first == 0 { old_hash } else { new_hash });
-        assert_eq!(fs::read(item.path().join("local/save")).unwrap(), b"mine");
-        if finished {
-            assert!(first > 8, "the commit has more steps than {first}");
-            assert_eq!(scan(&item).reserved.len(), 2, "only `local` and the receipts are left");
-            break;
-        }
+    }
+
+    /// What a node does when it starts.
+    fn recover(&self) -> Result<()> {
+        let names = self.library.names()?;
+        names.iter().filter_map(|name| sweep(&self.library, name)).try_for_each(|swept| swept)?;
+        self.library.child_if_any("item")?.iter().try_for_each(recover)
     }
 }

@@ -6,7 +6,7 @@ use super::{Entry, Kind, Links, MAX_CHUNK, Manifest};
 use crate::names::{self, SENTINEL};
 
 const MAX_PATH: usize = 4096;
-const MAX_DEPTH: usize = 128;
+pub(crate) const MAX_DEPTH: usize = 128;
 
 /// The first entry that is wrong, and how.
 #[derive(Debug, PartialEq, Eq)]
@@ -44,7 +44,7 @@ impl Manifest {
         if !matches!(self.kind(SENTINEL), Some(Kind::File { .. })) {
             return Err(Flaw { path: SENTINEL.into(), reason: "is missing or not a file" });
         }
-        let (links, mut seen) = (Links::new(&self.entries), HashSet::new());
+        let (links, mut seen) = (Links::new(&self.entries, names::is_reserved), HashSet::new());
         for entry in &self.entries {
             let flaw = |reason| Flaw { path: entry.path.clone(), reason };
             self.check_entry(entry, &links).map_err(flaw)?;

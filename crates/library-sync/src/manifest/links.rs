@@ -14,10 +14,12 @@ const MAX_STEPS: usize = 256;
 pub(crate) struct Links<'a> {
     exact: HashMap<String, &'a str>,
     folded: HashMap<String, &'a str>,
+    /// Which names at the top no link may lead to.
+    is_reserved: fn(&str) -> bool,
 }
 
 impl<'a> Links<'a> {
-    pub(crate) fn new(entries: &'a [Entry]) -> Self {
+    pub(crate) fn new(entries: &'a [Entry], is_reserved: fn(&str) -> bool) -> Self {
         let links = entries.iter().filter_map(|Entry { path, kind }| match kind {
             Kind::Link { target } => Some((path.clone(), target.as_str())),
             _ => None,
@@ -25,13 +27,17 @@ impl<'a> Links<'a> {
         let exact: HashMap<_, _> = links.collect();
         let mut paths: Vec<_> = exact.iter().collect();
         paths.sort();
-        Self { folded: paths.iter().map(|(path, to)| (names::fold(path), **to)).collect(), exact }
+        Self {
+            folded: paths.iter().map(|(path, to)| (names::fold(path), **to)).collect(),
+            exact,
+            is_reserved,
+        }
     }
 
     /// Checks that the link at `path` stays within the item's content, through any other links.
     pub(crate) fn check(&self, path: &str) -> Result<(), &'static str> {
-        resolve(path, &self.exact, str::to_owned)?;
-        resolve(path, &self.folded, names::fold)
+        resolve(path, &self.exact, str::to_owned, self.is_reserved)?;
+        resolve(path, &self.folded, names::fold, self.is_reserved)
     }
 }
 
@@ -40,6 +46,7 @@ fn resolve(
     path: &str,
     links: &HashMap<String, &str>,
     spell: fn(&str) -> String,
+    is_reserved: fn(&str) -> bool,
 ) -> Result<(), &'static str> {
     const LEAVES: &str = "is a link that leaves the item";
     let up = |here: &mut String| here.truncate(here.rfind('/').unwrap_or(0));
@@ -50,7 +57,7 @@ fn resolve(
             Some("" | ".") => {}
             Some("..") if here.is_empty() => return Err(LEAVES),
             Some("..") => up(&mut here),
-            Some(name) if here.is_empty() && names::is_reserved(name) => {
+            Some(name) if here.is_empty() && is_reserved(name) => {
                 return Err("is a link that leads to a reserved name");
             }
             Some(name) => {

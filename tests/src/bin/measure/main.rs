@@ -3,6 +3,8 @@
 #[cfg(unix)]
 mod cluster;
 #[cfg(unix)]
+mod library;
+#[cfg(unix)]
 mod load;
 #[cfg(unix)]
 mod membership;
@@ -25,9 +27,11 @@ fn main() -> Result<()> {
             ([sim::EXPERIMENTS, spread::EXPERIMENTS].concat(), dunlin, wanted)
         }
         #[cfg(unix)]
-        [_, kind, dunlin, wanted @ ..] if kind == "bench" => {
-            ([messages::EXPERIMENTS, membership::EXPERIMENTS].concat(), dunlin, wanted)
-        }
+        [_, kind, dunlin, wanted @ ..] if kind == "bench" => (
+            [library::EXPERIMENTS, messages::EXPERIMENTS, membership::EXPERIMENTS].concat(),
+            dunlin,
+            wanted,
+        ),
         #[cfg(unix)]
         [_, kind, order] if kind == "load" => {
             let (carrier, load) = serde_json::from_str(order)?;

@@ -1,0 +1,210 @@
+//! Each transaction, stopped at each of its steps, and then at each step of its recovery.
+
+use super::{fault::Fault, *};
+use crate::{
+    disk::intent::Intent,
+    names::{BACKUP, INSTALL, INSTALLING, MARKER, RECEIPTS},
+};
+
+const ONE: Files =
+    &[("version.ini", "1"), ("gone", "1"), ("d/game", "1"), ("d/ini", "1"), ("cfg", "1")];
+const TWO: Files =
+    &[("version.ini", "2"), ("d/game", "2"), ("d/ini", "2"), ("cfg", "1"), ("e/f", "2")];
+const MINE: Files = &[("local/saves/slot", "mine"), ("local/d/ini", "mine"), ("local/cfg", "mine")];
+
+/// `set_up` makes an item, and returns the transaction. `judge` sees each end, and whether it is new.
+fn stop_at_every_step<T: FnOnce() -> Result<()>>(
+    set_up: impl Fn(&Bench) -> T,
+    new: &BTreeMap<String, String>,
+    judge: impl Fn(&Bench, bool),
+) {
+    let mut ends = [0, 0];
+    for fault in [Fault::Crash, Fault::Error] {
+        'steps: for first in 0.. {
+            for second in 0.. {
+                let bench = Bench::new();
+                let (transaction, old) = (set_up(&bench), bench.files());
+                let (result, was_stopped) = fault.at(first, transaction);
+                let (_, was_stopped_again) = Fault::Crash.at(second, || bench.recover());
+                bench.recover().unwrap();
+
+                let end = bench.files();
+                let context = format!("{fault:?} at step {first}, and in recovery at {second}");
+                assert!(end == *new || end == old && result.is_err(), "{context}: {end:#?}");
+                judge(&bench, end == *new);
+                ends[usize::from(end == *new)] += 1;
+                match (was_stopped, was_stopped_again) {
+                    (false, _) => break 'steps,
+                    (true, false) => break,
+                    (true, true) => {}
+                }
+            }
+        }
+    }
+    assert!(ends[0] > 0 && ends[1] > 2, "old and new ends: {ends:?}");
+}
+
+#[test]
+fn a_commit_ends_wholly_old_or_wholly_new() {
+    let set_up = |bench: &Bench| {
+        bench.download(ONE);
+        bench.write(MINE);
+        let stage = bench.stage(TWO);
+        move || commit(&stage, Origin::Download)
+    };
+    stop_at_every_step(set_up, &map(&[TWO, MINE]), |bench, _| {
+        let receipt = Receipt::load(&bench.item()).unwrap().unwrap();
+        assert_eq!(
+            receipt.manifest(&bench.item()).unwrap().hash(),
+            scan(&bench.item()).manifest.hash()
+        );
+    });
+}
+
+#[test]
+fn a_sentinel_never_stands_beside_content_that_is_not_its_own() {
+    for step in 0.. {
+        let bench = Bench::new();
+        bench.download(ONE);
+        let stage = bench.stage(TWO);
+        let (_, was_stopped) = Fault::Crash.at(step, || commit(&stage, Origin::Download));
+        let mut files = bench.files();
+        files.retain(|path, _| !path.starts_with('.'));
+        assert!(!files.contains_key("version.ini") || [map(&[ONE]), map(&[TWO])].contains(&files));
+        if !was_stopped {
+            break;
+        }
+    }
+}
+
+#[test]
+fn an_install_ends_wholly_old_or_wholly_new() {
+    let set_up = |bench: &Bench| {
+        bench.write(ONE);
+        let item = bench.item();
+        move || install_item(&item).map(drop)
+    };
+    let local: Files =
+        &[("local/gone", "1"), ("local/d/game", "1"), ("local/d/ini", "1"), ("local/cfg", "1")];
+    stop_at_every_step(set_up, &map(&[ONE, local]), |bench, _| {
+        assert!(bench.own_files().is_empty())
+    });
+}
+
+#[test]
+fn an_update_ends_wholly_old_or_wholly_new_with_the_users_files() {
+    let set_up = |bench: &Bench| {
+        bench.download(ONE);
+        bench.install().unwrap();
+        bench.write(MINE);
+        bench.download(TWO);
+        let item = bench.item();
+        move || install_item(&item).map(drop)
+    };
+    let local: Files = &[
+        ("local/cfg", "mine"),
+        ("local/d/game", "2"),
+        ("local/d/ini", "2"),
+        ("local/d/ini.mine", "mine"),
+        ("local/e/f", "2"),
+        ("local/saves/slot", "mine"),
+    ];
+    stop_at_every_step(set_up, &map(&[TWO, local]), |bench, is_new| {
+        assert_eq!(
+            bench.own_files(),
+            ["cfg", if is_new { "d/ini.mine" } else { "d/ini" }, "saves/slot"]
+        );
+    });
+}
+
+#[test]
+fn an_uninstall_ends_wholly_old_or_wholly_new() {
+    for force in [false, true] {
+        let set_up = |bench: &Bench| {
+            bench.write(ONE);
+            bench.install().unwrap();
+            bench.write(if force { MINE } else { &[] });
+            let item = bench.item();
+            move || uninstall(&item, force, &CancellationToken::new()).map(drop)
+        };
+        stop_at_every_step(set_up, &map(&[ONE]), |bench, is_new| {
+            assert_eq!(bench.own_files().len(), if force && !is_new { MINE.len() } else { 0 });
+        });
+    }
+}
+
+#[test]
+fn a_removal_ends_wholly_old_or_wholly_new() {
+    let set_up = |bench: &Bench| {
+        bench.download(ONE);
+        let library = bench.library.clone();
+        move || remove(&library, &id())
+    };
+    stop_at_every_step(set_up, &map(&[]), |bench, is_new| {
+        assert_eq!(bench.library.names().unwrap().len(), usize::from(!is_new));
+    });
+}
+
+#[test]
+fn what_is_saved_between_a_crash_and_its_recovery_survives() {
+    for (is_update, step) in [true, false].into_iter().flat_map(|is| (0..60).map(move |n| (is, n)))
+    {
+        let bench = Bench::new();
+        bench.download(ONE);
+        bench.install().unwrap();
+        bench.download(TWO);
+        Fault::Crash.at(step, || match is_update {
+            true => bench.install().is_ok(),
+            false => uninstall(&bench.item(), false, &CancellationToken::new()).is_ok(),
+        });
+        // A game that is still running has the old folder open, wherever that is now.
+        let had_backup = bench.item().contains(BACKUP).unwrap();
+        bench.write(if had_backup { &[(".local.backup/d/game", "by the game")] } else { &[] });
+        bench.write(&[("local/d/game", "by the user")]);
+        bench.recover().unwrap();
+
+        let files = bench.files();
+        let has =
+            |text| files.iter().any(|(path, t)| path.starts_with("local/d/game") && t == text);
+        assert!(has("by the user") && has("by the game") == had_backup, "step {step}: {files:#?}");
+    }
+}
+
+#[test]
+fn every_row_of_intent_folders_and_marker_is_settled() {
+    let intents = [
+        None,
+        Some(Intent::Installing),
+        Some(Intent::Updating),
+        Some(Intent::Uninstalling { force: false }),
+        Some(Intent::Uninstalling { force: true }),
+    ];
+    for (intent, bits) in intents.iter().flat_map(|intent| (0..32).map(move |bits| (intent, bits)))
+    {
+        let [local, installing, backup, marker, pending] =
+            [0, 1, 2, 3, 4].map(|n| bits >> n & 1 == 1);
+        let bench = Bench::new();
+        bench.write(&[("version.ini", "1")]);
+        let folders = [(local, INSTALL, "a"), (installing, INSTALLING, "b"), (backup, BACKUP, "c")];
+        for (_, folder, file) in folders.into_iter().filter(|(is_there, ..)| *is_there) {
+            bench.write(&[(&format!("{folder}/{file}"), file)]);
+            if marker && folder != INSTALL {
+                bench.write(&[(&format!("{folder}/{MARKER}"), "")]);
+            }
+        }
+        if pending {
+            bench.write(&[(&format!("{RECEIPTS}/install.next.cbor"), "")]);
+        }
+        let mut wanted = bench.files();
+        intent.iter().for_each(|intent| intent.begin(&bench.item()).unwrap());
+        bench.recover().unwrap();
+
+        if intent.is_some() || marker {
+            wanted.retain(|path, _| !path.starts_with(".local."));
+            if backup && *intent != Some(Intent::Uninstalling { force: true }) {
+                wanted.insert("local/c".into(), "c".into());
+            }
+        }
+        assert_eq!(bench.files(), wanted, "{intent:?}, {bits:05b}");
+    }
+}

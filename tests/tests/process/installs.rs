@@ -1,0 +1,121 @@
+//! `install`, `uninstall`, `rm`, `verify` and `cancel`.
+
+use std::{fs, os::unix::fs::symlink, process::Command};
+
+use dunlin_tests::{folder, process::Machine};
+use rustix::process::Signal;
+use serde_json::json;
+
+use crate::{arg, assert_says, cluster, index::wait_for_list};
+
+/// Shares `x` with these files packed as `x.eti`, by the system's own `tar`.
+fn share_packed(machine: &Machine, version: &str, files: &[(&str, &[u8])]) {
+    let (content, source) = (machine.path(version), machine.path("x"));
+    folder::write(&content, files).unwrap();
+    folder::write(&source, &[("game_start.cmd", b"rem")]).unwrap();
+    let tar = ["czf", arg(&source.join("x.eti")), "-C", arg(&content), "."].map(String::from);
+    assert!(Command::new("tar").args(tar).status().unwrap().success());
+    machine.run(&["share", arg(&source), "--version", version]).unwrap();
+}
+
+#[test]
+fn a_game_is_installed_updated_and_removed_and_its_save_goes_only_by_force() {
+    let [a, b] = cluster();
+    assert_says(&b.refused(&["install", "x"], 1).unwrap(), "x is not downloaded");
+    share_packed(&a, "1", &[("game", b"1"), ("config", b"1"), ("old", b"1")]);
+    b.run(&["get", "x"]).unwrap();
+    assert_eq!(b.json(&["install", "x"]).unwrap()["archives"], json!(["x.eti"]));
+    assert_says(&b.run(&["install", "x"]).unwrap(), "already installed");
+    assert_eq!(b.json(&["ls"]).unwrap()[0]["installed"], true);
+    folder::write(&b.item("x/local"), &[("saves/1", b"mine"), ("config", b"mine")]).unwrap();
+
+    share_packed(&a, "2", &[("game", b"2"), ("config", b"2")]);
+    b.run(&["get", "x"]).unwrap();
+    let updated = b.spawn(&["install", "x"]).unwrap().finish().unwrap();
+    assert_says(&updated.stderr, arg(&b.item("x/local/config.mine")));
+    let wanted = json!({"config": "2", "config.mine": "mine", "game": "2", "saves/1": "mine"});
+    assert_eq!(json!(folder::texts(&b.item("x/local")).unwrap()), wanted);
+
+    let archive = fs::read(b.item("x/x.eti")).unwrap();
+    fs::write(b.item("x/x.eti"), &archive[..archive.len() / 2]).unwrap();
+    assert_says(&b.refused(&["install", "x"], 1).unwrap(), "x.eti: it is damaged");
+    assert_says(&b.refused(&["rm", "x", "--force"], 1).unwrap(), "uninstall it first");
+    let error = b.refused(&["uninstall", "x"], 1).unwrap();
+    ["\"saves/1\"", "\"config.mine\"", "--force"].iter().for_each(|text| assert_says(&error, text));
+    assert_eq!(json!(folder::texts(&b.item("x/local")).unwrap()), wanted);
+
+    assert_eq!(b.json(&["uninstall", "x", "--force"]).unwrap()["changed"], true);
+    assert_eq!(b.json(&["uninstall", "x"]).unwrap()["changed"], false);
+    assert_says(&b.refused(&["rm", "x"], 1).unwrap(), "was edited here (\"x.eti\")");
+    fs::write(b.item("x/x.eti"), archive).unwrap();
+    b.run(&["rm", "x"]).unwrap();
+    assert_eq!(fs::read_dir(b.item("")).unwrap().count(), 0);
+    a.wait_for(&["ls"], |rows| rows[0]["sources"] == 0).unwrap();
+}
+
+#[test]
+fn rm_refuses_all_that_is_not_a_plain_downloaded_item_even_by_force() {
+    let [a] = cluster();
+    folder::write(&a.path("outside"), &[("version.ini", b"1")]).unwrap();
+    symlink(a.path("outside"), a.item("link")).unwrap();
+    let files: [(_, &[u8]); 8] = [
+        ("photos/a.jpg", b""),
+        ("odd/version.ini/file", b""),
+        ("backup/version.ini", b"1"),
+        ("backup/.local.backup/save", b""),
+        ("staging/version.ini", b"1"),
+        ("staging/.local.installing/save", b""),
+        ("mine/version.ini", b"1"),
+        ("file", b""),
+    ];
+    folder::write(&a.item(""), &files).unwrap();
+    let before = folder::texts(&a.item("")).unwrap();
+    for id in ["link", "photos", "odd", "backup", "staging", "file", "missing"] {
+        assert_says(&a.refused(&["rm", id, "--force"], 1).unwrap(), "cannot remove");
+    }
+    for id in ["..", ".", "", "mine/..", "../outside", arg(&a.path("outside"))] {
+        assert_says(&a.refused(&["rm", id, "--force"], 2).unwrap(), "one plain folder name");
+    }
+    assert_says(&a.refused(&["rm", "mine"], 1).unwrap(), "was made here");
+    assert_eq!(folder::texts(&a.item("")).unwrap(), before);
+
+    a.run(&["rm", "mine", "--force"]).unwrap();
+    assert!(!a.item("mine").exists() && a.path("outside/version.ini").exists());
+}
+
+#[test]
+fn verify_names_what_changed_and_a_forced_get_mends_it() {
+    let [a, b] = cluster();
+    folder::write(&a.path("x"), &[("d/file", b"right"), ("other", b"")]).unwrap();
+    a.run(&["share", arg(&a.path("x"))]).unwrap();
+    b.run(&["get", "x"]).unwrap();
+    assert_says(&b.run(&["verify", "x"]).unwrap(), "x is intact");
+
+    fs::write(b.item("x/d/file"), "wrong").unwrap();
+    let failed = b.spawn(&["verify", "x"]).unwrap().finish().unwrap();
+    assert_eq!((failed.status, &*failed.stdout), (Some(1), "d/file\n"));
+    assert_eq!(b.json(&["get", "x", "--force"]).unwrap()["bytes_fetched"], 5);
+    assert_eq!(b.json(&["verify", "x"]).unwrap()["intact"], true);
+}
+
+#[test]
+fn cancel_ends_a_download_whose_source_is_frozen_and_can_discard_it() {
+    let [a, b] = cluster();
+    folder::write(&a.item("x"), &[("large", b"content")]).unwrap();
+    a.run(&["share", arg(&a.item("x")), "--version", "1"]).unwrap();
+    wait_for_list(&b, &[["x", "1"]]);
+    a.node().unwrap().signal(Signal::STOP).unwrap();
+    let getting = [(); 2].map(|()| b.spawn(&["get", "x"]).unwrap());
+    b.wait_for(&["library"], |library| !library["operations"][1].is_null()).unwrap();
+    assert_says(&b.refused(&["library", arg(&b.path("other"))], 1).unwrap(), "is under way");
+
+    assert_eq!(b.json(&["cancel", "x"]).unwrap()["operations"], json!(["get", "get"]));
+    for get in getting {
+        assert_says(&get.finish().unwrap().refused(1).unwrap(), "was cancelled");
+    }
+    assert_says(&b.run(&["cancel", "x"]).unwrap(), "nothing is being done");
+
+    folder::write(&b.item("x"), &[(".download/tree/large", b"some")]).unwrap();
+    assert_eq!(b.json(&["cancel", "x", "--discard"]).unwrap()["discarded"], true);
+    assert!(!b.item("x").exists());
+}
