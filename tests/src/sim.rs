@@ -8,6 +8,7 @@ mod checks;
 mod network;
 mod node;
 pub mod scenario;
+pub mod swarm;
 
 use std::{
     collections::{BTreeMap, BTreeSet},

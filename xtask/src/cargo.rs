@@ -56,6 +56,7 @@ pub(crate) fn metadata() -> Result<Value> {
 /// Builds these binaries, and returns their paths.
 pub(crate) fn build<const N: usize>(profile: &str, names: [&str; N]) -> Result<[PathBuf; N]> {
     let mut build = command(&format!("build --workspace --locked --profile {profile}"));
+    build.args(names.contains(&"stock-transfer").then_some("--features=dunlin-tests/peers"));
     run(build.args(names.iter().flat_map(|name| ["--bin", name])))?;
     let metadata = metadata()?;
     let target = Path::new(metadata["target_directory"].as_str().context("no target folder")?);

@@ -7,7 +7,9 @@ use crate::{cargo, layers};
 pub(crate) fn run() -> Result<()> {
     cargo::run(&mut cargo::command("fmt --all --check"))?;
     layers::run()?;
-    cargo::run(&mut cargo::command("clippy --workspace --locked --all-targets -- -D warnings"))?;
+    cargo::run(&mut cargo::command(
+        "clippy --workspace --locked --all-targets --all-features -- -D warnings",
+    ))?;
     let mut docs = cargo::command("doc --workspace --locked --no-deps --document-private-items");
     cargo::run(docs.env("RUSTDOCFLAGS", "-D warnings"))?;
     ensure!(

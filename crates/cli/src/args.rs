@@ -118,6 +118,12 @@ pub(crate) struct Up {
     /// A file that lists the items that count, one id a line, or `none` for all [default: none]
     #[arg(long, value_name = "FILE")]
     pub(crate) catalog: Option<PathBuf>,
+    /// The most bytes a second to send to other members, such as 500K or 10M, or 0 for no cap
+    #[arg(long, value_name = "RATE", value_parser = rate)]
+    pub(crate) upload_limit: Option<u64>,
+    /// The most bytes a second to fetch from them, or 0 for no cap
+    #[arg(long, value_name = "RATE", value_parser = rate)]
+    pub(crate) download_limit: Option<u64>,
     /// The control API's address on loopback [default: a free port]
     #[arg(long, value_name = "ADDR", value_parser = control)]
     pub(crate) control: Option<SocketAddr>,
@@ -211,6 +217,15 @@ pub(crate) fn peer(text: &str) -> Result<(String, String), &'static str> {
 /// Looks up the `HOST:PORT` of a [`peer`].
 pub(crate) fn sockets(host: &str) -> anyhow::Result<Vec<SocketAddr>> {
     Ok(host.to_socket_addrs().with_context(|| format!("cannot find {host}"))?.collect())
+}
+
+/// Bytes a second.
+pub(crate) fn rate(text: &str) -> Result<u64, &'static str> {
+    let size = text.trim().trim_end_matches("/s");
+    // To most people `Mb` is megabits, and to the parser it is megabytes.
+    let rate = size.parse().ok().filter(|_| !size.ends_with('b')).map(|bytesize::ByteSize(n)| n);
+    rate.filter(|rate| *rate == 0 || *rate >= 32_000)
+        .ok_or("a rate is at least 32K bytes a second, such as 10M or 1.5MiB, or 0 for no cap")
 }
 
 pub(crate) fn control(text: &str) -> Result<SocketAddr, &'static str> {

@@ -5,6 +5,7 @@ mod cluster;
 mod install;
 mod library;
 mod peers;
+mod progress;
 mod publish;
 mod subscribe;
 

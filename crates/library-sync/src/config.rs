@@ -1,6 +1,6 @@
 //! The settings of a library.
 
-use std::{path::PathBuf, time::Duration};
+use std::{num::NonZeroU64, path::PathBuf, time::Duration};
 
 use crate::Catalog;
 
@@ -30,6 +30,10 @@ pub struct Config {
     pub request_timeout: Duration,
     /// How many requests for chunks are answered at once. Each takes up to 2 MiB. Default: 32.
     pub max_uploads: usize,
+    /// The most bytes of content a second that are sent, to all members together. Default: no cap.
+    pub upload_limit: Option<NonZeroU64>,
+    /// The most that are fetched, for all downloads together. Default: no cap.
+    pub download_limit: Option<NonZeroU64>,
 }
 
 impl Default for Config {
@@ -43,6 +47,8 @@ impl Default for Config {
             refresh_timeout: Duration::from_secs(1),
             request_timeout: Duration::from_secs(120),
             max_uploads: 32,
+            upload_limit: None,
+            download_limit: None,
         }
     }
 }

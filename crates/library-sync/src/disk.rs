@@ -6,6 +6,7 @@ mod commit;
 mod folder;
 mod install;
 mod intent;
+mod journal;
 mod receipt;
 mod record;
 mod remove;

@@ -1,16 +1,19 @@
-//! Fetches a manifest and its chunks from all members that have them, as the [`Scheduler`] says.
+//! Fetches one content of an item from the members that hold it: its manifest, and then its chunks.
 
-use std::{collections::BTreeMap, sync::Arc, time::Instant};
+mod transfer;
 
-use bytes::Bytes;
-use tokio::{
-    sync::watch,
-    task::JoinSet,
-    time::{sleep, sleep_until},
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+    time::{Duration, Instant},
 };
 
+use bytes::Bytes;
+use tokio::{sync::watch, time::sleep};
+
+use self::transfer::Transfer;
 use crate::{
-    Error, Get, Offer, Source,
+    Error, Get, Offer, Progress, Source,
     disk::{Stage, blocking},
     error::Result,
     identity::{PeerId, cbor},
@@ -18,11 +21,16 @@ use crate::{
     library::State,
     lists::Lists,
     manifest::{ChunkIndex, Manifest},
-    membership::{Conduct, Outcome},
-    schedule::{REST, Scheduler},
+    membership::Outcome,
+    progress::Meter,
+    proto::Holder,
+    swarms::Content,
     transport::{LinkError, PeerAddr},
     wire::{ManifestBody, Request},
 };
+
+/// The pause after every holder has been asked for the manifest in vain.
+const MANIFEST_PAUSE: Duration = Duration::from_millis(500);
 
 /// Why a download ended early.
 pub(crate) enum Halt {
@@ -41,6 +49,7 @@ impl From<Error> for Halt {
 pub(crate) struct Download<'a> {
     state: &'a State,
     offer: &'a Offer,
+    content: Content,
     lists: watch::Receiver<Lists>,
     request: &'a Get,
     /// When it fails, unless something comes before.
@@ -48,34 +57,36 @@ pub(crate) struct Download<'a> {
     last_failure: String,
 }
 
-/// The end of a request for chunks: those that were wrong, or why none came.
-type Answer = (PeerId, Vec<ChunkIndex>, Result<Vec<ChunkIndex>, String>);
-
 impl<'a> Download<'a> {
     pub(crate) fn start(state: &'a State, offer: &'a Offer, request: &'a Get) -> Self {
-        state.downloads.send_modify(|all| _ = all.insert(offer.id.clone(), offer.clone()));
+        state
+            .downloads
+            .send_modify(|all| _ = all.insert(offer.id.clone(), Meter::new(offer.clone())));
         state.reports.note_change();
-        let (lists, deadline) = (state.lists.subscribe(), Instant::now() + request.wait);
-        Self { state, offer, lists, request, deadline, last_failure: "its sources are gone".into() }
+        Self {
+            state,
+            offer,
+            content: (offer.id.clone(), offer.manifest_hash),
+            lists: state.lists.subscribe(),
+            request,
+            deadline: Instant::now() + request.wait,
+            last_failure: "its sources are gone".into(),
+        }
     }
 
     /// The manifest that has the offer's hash. It is not yet checked for what it would write.
     pub(crate) async fn manifest(&mut self) -> Result<Arc<Manifest>, Halt> {
-        let (id, hash) = (self.offer.id.clone(), self.offer.manifest_hash);
         loop {
-            for (peer, addr) in self.sources() {
-                let request = Request::Manifest { id: id.clone(), hash };
-                let failure = match ask(self.state, self.offer, request, addr).await {
-                    Ok(body) => match blocking(move || Ok(decode_manifest(&body))).await? {
-                        Some(manifest) if manifest.hash() == hash => return Ok(manifest.into()),
-                        _ => "it sent a wrong manifest".into(),
-                    },
-                    Err(failure) => failure,
-                };
-                self.last_failure = format!("{}: {failure}", peer.short());
+            let mut holders = self.holders();
+            holders.sort_by_key(|holder| !holder.is_complete);
+            for Holder { id: peer, .. } in holders {
+                match self.manifest_from(peer).await? {
+                    Ok(manifest) => return Ok(manifest.into()),
+                    Err(failure) => self.last_failure = format!("{}: {failure}", peer.short()),
+                }
             }
-            self.check_deadline()?;
-            sleep(REST).await;
+            self.check_deadline(true)?;
+            sleep(MANIFEST_PAUSE).await;
         }
     }
 
@@ -86,130 +97,116 @@ impl<'a> Download<'a> {
         stage: &Arc<Stage>,
         missing: Vec<ChunkIndex>,
     ) -> Result<Vec<Source>, Halt> {
-        let lengths: Vec<_> = stage.manifest.places().iter().map(|at| at.chunk.len()).collect();
-        let bytes_in =
-            |chunks: &[ChunkIndex]| chunks.iter().map(|c| lengths[*c] as u64).sum::<u64>();
-        let mut scheduler = Scheduler::new(lengths.clone(), missing);
-        let (mut requests, mut received) = (JoinSet::new(), BTreeMap::new());
-        let (membership, mut sources) = (self.state.membership(), self.sources());
+        Transfer::new(self, item, stage).run(missing).await
+    }
+
+    async fn manifest_from(&self, peer: PeerId) -> Result<Result<Manifest, String>> {
+        let ((id, hash), mut lists) = (self.content.clone(), self.state.lists.subscribe());
+        let answer = tokio::select! {
+            answer = ask(self.state, Request::Manifest { id, hash }, self.addr(peer)) => answer,
+            _ = lists.wait_for(|lists| lists.addr(peer).is_none()) => Err("it is gone".into()),
+        };
+        let decode = move |body: Bytes| {
+            let entries = cbor::decode::<ManifestBody>(&body).ok()?.entries.into_owned();
+            drop(body);
+            Some(Manifest::new(entries)).filter(|manifest| manifest.hash() == hash)
+        };
+        blocking(
+            move || Ok(answer.and_then(|b| decode(b).ok_or("it sent a wrong manifest".into()))),
+        )
+        .await
+    }
+
+    /// As the registry ranks them, and then those that it does not know.
+    fn holders(&mut self) -> Vec<Holder> {
+        let mut listed = BTreeMap::new();
+        for (addr, offer, is_complete) in self.lists.borrow_and_update().holders(&self.offer.id) {
+            if offer.manifest_hash == self.offer.manifest_hash {
+                listed.insert(addr.id(), Holder::new(addr.id(), is_complete));
+            }
+        }
+        let registry = self.state.membership().registry();
+        let records = registry.best_where(listed.len(), |record| listed.contains_key(&record.id));
+        let mut holders = Vec::from_iter(records.into_iter().filter_map(|record| {
+            let ping = Duration::from_secs_f64(record.ping_ms.unwrap_or(0.0).min(1e3) / 1e3);
+            Some(Holder { ping, ..listed.remove(&record.id)? })
+        }));
+        holders.extend(listed.into_values());
+        holders
+    }
+
+    fn addr(&self, peer: PeerId) -> PeerAddr {
+        self.lists.borrow().addr(peer).cloned().unwrap_or_else(|| peer.into())
+    }
+
+    fn extend_deadline(&mut self) {
         self.deadline = Instant::now() + self.request.wait;
-        while !scheduler.is_done() {
-            let now = Instant::now();
-            scheduler.handle_sources(sources.keys().copied());
-            while let Some((peer, chunks)) = scheduler.poll_request(now) {
-                requests.spawn(self.request(sources[&peer].clone(), chunks, item, stage));
-            }
-            // Sources that fail in turn must not keep it going for ever.
-            if requests.is_empty() || now > self.deadline + self.state.config.request_timeout {
-                self.check_deadline()?;
-            }
-            let wake = scheduler.poll_timeout(now).unwrap_or(now + REST);
-            tokio::select! {
-                Some(outcome) = requests.join_next() => match outcome.or(Err(Error::Stopped))?? {
-                    (peer, chunks, Ok(wrong)) => {
-                        scheduler.handle_answer(peer, &wrong);
-                        *received.entry(peer).or_default() += bytes_in(&chunks) - bytes_in(&wrong);
-                        self.deadline = Instant::now() + self.request.wait;
-                        if wrong.is_empty() {
-                            membership.registry().report(peer, Outcome::Success);
-                        } else {
-                            membership.registry().report(peer, Outcome::Failure);
-                            membership.report(peer, Conduct::Invalid);
-                            self.last_failure = format!("{} sent wrong bytes", peer.short());
-                            tracing::warn!("{} of {}", self.last_failure, self.offer.id);
-                        }
-                    }
-                    (peer, chunks, Err(failure)) => {
-                        scheduler.handle_failure(peer, &chunks, Instant::now());
-                        self.last_failure = format!("{}: {failure}", peer.short());
-                    }
-                },
-                Ok(()) = self.lists.changed() => sources = self.sources(),
-                () = sleep_until(wake.into()) => {}
-            }
-        }
-        received.retain(|_, bytes| *bytes > 0);
-        Ok(received.into_iter().map(|(id, bytes)| Source { id, bytes }).collect())
     }
 
-    /// Asks for chunks and stages them. Only a failure on this node is an error.
-    fn request(
-        &self,
-        peer: PeerAddr,
-        chunks: Vec<ChunkIndex>,
-        item: &Arc<Item>,
-        stage: &Arc<Stage>,
-    ) -> impl Future<Output = Result<Answer>> + use<> {
-        let (id, hash) = (self.offer.id.clone(), self.offer.manifest_hash);
-        let request = Request::Chunks { id, hash, chunks: chunks.clone() };
-        let answer = ask(self.state, self.offer, request, peer.clone());
-        let (item, stage, transport) =
-            (item.clone(), stage.clone(), self.state.transport().clone());
-        async move {
-            let (bytes, id, from) = (answer.await, item.id.clone(), peer.id());
-            let answer: Answer = blocking(move || {
-                let _held_while_writing = item;
-                let wrong = match bytes {
-                    Ok(bytes) => Ok(stage.write(&chunks, &bytes)?),
-                    Err(failure) => Err(failure),
-                };
-                Ok((from, chunks, wrong))
-            })
-            .await?;
-            // Its disk may have changed them without its knowing.
-            if let Some(chunks) = answer.2.clone().ok().filter(|wrong| !wrong.is_empty()) {
-                Request::Wrong { id, hash, chunks }.ask(&transport, &peer, REST).await.ok();
-            }
-            Ok(answer)
-        }
-    }
-
-    fn sources(&mut self) -> BTreeMap<PeerId, PeerAddr> {
-        let lists = self.lists.borrow_and_update();
-        let holders = lists.holders(&self.offer.id);
-        let sources = holders.filter(|(_, offer)| offer.manifest_hash == self.offer.manifest_hash);
-        sources.map(|(addr, _)| (addr.id(), addr.clone())).collect()
-    }
-
-    fn check_deadline(&self) -> Result<(), Halt> {
-        let lists = self.lists.borrow();
-        let offers = || lists.holders(&self.offer.id).map(|(_, offer)| offer);
-        if self.request.manifest.is_none()
-            && offers().all(|offer| offer.manifest_hash != self.offer.manifest_hash)
-            && offers().any(|offer| offer.version.cmp_age(&self.offer.version).is_ge())
-        {
-            return Err(Halt::Superseded);
-        }
-        if Instant::now() < self.deadline {
+    /// Notes whether it `is_waiting` for a source, and ends it if that has gone on for too long.
+    fn check_deadline(&self, is_waiting: bool) -> Result<(), Halt> {
+        let left = self.deadline.saturating_duration_since(Instant::now());
+        let kept = self.note(|progress| {
+            progress.gives_up_in = is_waiting.then_some(left.as_secs());
+            progress.bytes_done
+        });
+        // Sources that fail in turn must not keep it going for ever.
+        if !is_waiting && self.deadline.elapsed() < self.state.config.request_timeout {
             return Ok(());
         }
-        let detail = format!("{}; what was fetched is kept for the next try", self.last_failure);
-        Err(Error::NoSource { id: self.offer.id.clone(), waited: self.request.wait, detail }.into())
+        let (lists, Offer { id, version, manifest_hash, size }) = (self.lists.borrow(), self.offer);
+        let offers =
+            || lists.holders(id).filter_map(|(_, offer, is_whole)| is_whole.then_some(offer));
+        if self.request.manifest.is_none()
+            && !BTreeSet::from_iter(offers().map(|offer| offer.manifest_hash))
+                .contains(manifest_hash)
+            && offers().any(|offer| offer.version.cmp_age(version).is_ge())
+        {
+            return Err(Halt::Superseded);
+        } else if !left.is_zero() {
+            return Ok(());
+        }
+        let detail =
+            format!("{}; {kept} of {size} bytes are kept for the next try", self.last_failure);
+        Err(Error::NoSource { id: id.clone(), waited: self.request.wait, detail }.into())
+    }
+
+    fn note<T>(&self, change: impl FnOnce(&mut Progress) -> T) -> T {
+        self.meter(|meter| change(&mut meter.progress))
+    }
+
+    fn note_bytes(&mut self, peer: PeerId, bytes: u64, now: Instant) {
+        self.meter(|meter| meter.add(peer, bytes, now));
+        self.extend_deadline();
+    }
+
+    fn meter<T>(&self, change: impl FnOnce(&mut Meter) -> T) -> T {
+        let mut result = None;
+        self.state.downloads.send_modify(|all| result = all.get_mut(&self.offer.id).map(change));
+        result.expect("it is listed while it exists")
     }
 }
 
 impl Drop for Download<'_> {
     fn drop(&mut self) {
         self.state.downloads.send_modify(|all| _ = all.remove(&self.offer.id));
+        self.state.swarms.with(&self.content, |part| {
+            part.swarm.handle_stop();
+            part.download = None;
+        });
         self.state.reports.note_change();
     }
 }
 
-/// The body of a source's answer, or why there is none. It gives up once the source is not listed.
+/// The body of a holder's answer, or why there is none.
 fn ask(
     state: &State,
-    offer: &Offer,
     request: Request,
     peer: PeerAddr,
 ) -> impl Future<Output = Result<Bytes, String>> + use<> {
     let (membership, patience) = (state.membership().clone(), state.config.request_timeout);
-    let (mut lists, id) = (state.lists.subscribe(), offer.id.clone());
     async move {
-        let is_gone = |lists: &Lists| lists.holders(&id).all(|(addr, _)| addr.id() != peer.id());
-        let answer = tokio::select! {
-            answer = request.ask(membership.transport(), &peer, patience) => answer,
-            _ = lists.wait_for(is_gone) => return Err("it is gone".into()),
-        };
+        let answer = request.ask(membership.transport(), &peer, patience).await;
         match &answer {
             Err(LinkError::TimedOut) => membership.registry().report(peer.id(), Outcome::Timeout),
             Err(_) => membership.registry().report(peer.id(), Outcome::Failure),
@@ -217,8 +214,4 @@ fn ask(
         }
         answer.map_err(|error| error.to_string())?.ok_or("it no longer has this content".into())
     }
-}
-
-fn decode_manifest(body: &[u8]) -> Option<Manifest> {
-    cbor::decode(body).ok().map(|body: ManifestBody| Manifest::new(body.entries.into_owned()))
 }

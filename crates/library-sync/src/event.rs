@@ -54,8 +54,10 @@ impl Events {
 #[serde(default)]
 #[non_exhaustive]
 pub struct Counters {
-    /// How many bytes were hashed for the index.
+    /// How many bytes were hashed for the index, or to resume a download.
     pub bytes_hashed: u64,
+    /// How many bytes of content were sent to other members.
+    pub bytes_served: u64,
     /// How many deltas were broadcast, or sent to a member that asked.
     pub deltas_sent: u64,
     /// How many bytes those had.

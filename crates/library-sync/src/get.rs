@@ -18,6 +18,7 @@ use crate::{
     index::Item,
     item,
     library::State,
+    lists::Lists,
     operation::Operation,
     sync,
 };
@@ -89,9 +90,7 @@ pub(crate) async fn run(
     loop {
         let item = operation.lock().await?;
         let (local, is_edited) = on_disk(&item, local).await?;
-        let offers = |lists: &crate::lists::Lists| -> Vec<Offer> {
-            lists.holders(&request.id).map(|(_, offer)| offer).collect()
-        };
+        let offers = |lists: &Lists| offers(lists, &request);
         let remote = offers(&lists.borrow_and_update());
         match choose(local, is_edited, remote.clone(), request.manifest.as_ref()) {
             Choice::Keep(offer) => return Ok(Fetched::new(&offer, offer.size, Vec::new())),
@@ -120,6 +119,17 @@ pub(crate) async fn run(
             return Err(Error::NoSource { id, waited, detail: detail.into() });
         }
     }
+}
+
+/// What members have all of. If none of that would do, also what they are downloading, since they may
+/// have all of it between them.
+fn offers(lists: &Lists, request: &Get) -> Vec<Offer> {
+    let fits =
+        |offer: &Offer| request.manifest.as_ref().is_none_or(|m| m.matches(offer.manifest_hash));
+    let is_offered =
+        lists.holders(&request.id).any(|(_, offer, is_whole)| is_whole && fits(&offer));
+    let holders = lists.holders(&request.id).filter(|(.., is_whole)| *is_whole || !is_offered);
+    holders.map(|(_, offer, _)| offer).collect()
 }
 
 /// What is here, and whether that differs from what the last commit wrote.
@@ -162,6 +172,7 @@ async fn fetch(
         Ok((Arc::new(stage), missing))
     };
     let (stage, missing) = on_disk(&item, open).await?;
+    state.reports.count(|counters| counters.bytes_hashed += stage.bytes_hashed);
     let sources = operation.unless_cancelled(download.chunks(&item, &stage, missing)).await??;
     on_disk(&item, move |item| item.commit(&stage, Origin::Download, force)).await?;
     Ok(Fetched::new(&offer, size, sources))

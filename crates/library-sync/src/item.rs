@@ -94,8 +94,8 @@ pub(crate) fn list(state: &State) -> Vec<Listing> {
             }
         });
     }
-    for (id, offer) in state.downloads.borrow().iter() {
-        update(id, Some(offer), &|row| row.availability = Availability::Downloading);
+    for (id, meter) in state.downloads.borrow().iter() {
+        update(id, Some(&meter.offer), &|row| row.availability = Availability::Downloading);
     }
     let named = |row: Listing| Listing { name: catalog.title(&row.id).unwrap_or(row.name), ..row };
     let mut rows = Vec::from_iter(rows.into_values().map(named));

@@ -13,8 +13,8 @@ use tokio_util::sync::{CancellationToken, DropGuard};
 
 use crate::{
     ActiveOperation, Cancel, Cancelled, Catalog, Config, Counters, Error, Events, Fetched, Get,
-    Install, Installed, ItemId, Listing, Offer, OperationKind, Remove, Removed, Share, Shared,
-    Uninstall, Uninstalled, Verified,
+    Install, Installed, ItemId, Listing, ManifestHash, OperationKind, Progress, Remove, Removed,
+    Share, Shared, Uninstall, Uninstalled, Verified,
     catalog::CatalogFile,
     discovery::Discovery,
     disk::{Folder, blocking},
@@ -25,8 +25,12 @@ use crate::{
     lists::Lists,
     membership::Membership,
     operation::{Operation, Workplace},
+    progress::Meter,
     publish::{self, Published},
-    remove, serve, share, sync,
+    remove, serve, share,
+    swarms::{self, Swarms},
+    sync,
+    throttle::Throttle,
     transport::{ServiceTaken, Transport},
     verify, wire,
 };
@@ -57,6 +61,8 @@ pub struct Status {
     pub scanning: usize,
     /// What is under way.
     pub operations: Vec<ActiveOperation>,
+    /// How far each download has come.
+    pub downloads: Vec<Progress>,
     /// What it has done so far.
     pub counters: Counters,
 }
@@ -71,7 +77,10 @@ pub(crate) struct State {
     pub(crate) catalog_file: Option<CatalogFile>,
     pub(crate) published: watch::Sender<Option<Published>>,
     pub(crate) lists: watch::Sender<Lists>,
-    pub(crate) downloads: watch::Sender<BTreeMap<ItemId, Offer>>,
+    pub(crate) downloads: watch::Sender<BTreeMap<ItemId, Meter>>,
+    pub(crate) swarms: Swarms,
+    pub(crate) upload_throttle: Throttle,
+    pub(crate) download_throttle: Throttle,
     pub(crate) reports: Arc<Reports>,
     pub(crate) stop: CancellationToken,
 }
@@ -87,6 +96,14 @@ impl State {
 
     pub(crate) fn transport(&self) -> &Transport {
         self.membership().transport()
+    }
+
+    /// Whether this content is in the library, counts, and is not being replaced.
+    pub(crate) fn serves(&self, id: &ItemId, hash: ManifestHash) -> bool {
+        let offer = self.index().get(id).and_then(|record| record.offer.clone());
+        let is_idle = self.downloads.borrow().get(id).is_none_or(|m| m.offer.manifest_hash == hash);
+        is_idle
+            && offer.is_some_and(|o| o.manifest_hash == hash && self.catalog.borrow().allows(&o))
     }
 
     /// The catalog, with any edit of its file taken in.
@@ -111,7 +128,8 @@ impl Library {
         root: impl Into<PathBuf>,
         config: Config,
     ) -> Result<Self, ServiceTaken> {
-        let listener = discovery.pubsub().membership().transport().listen(wire::SERVICE)?;
+        let transport = discovery.pubsub().membership().transport();
+        let (listener, channel) = (transport.listen(wire::SERVICE)?, swarms::channel(transport)?);
         let (stop, reports) = (CancellationToken::new(), Arc::new(Reports::new()));
         let index = Index::spawn(root.into(), &config, reports.clone(), stop.child_token());
         // Nothing counts until the file has been read.
@@ -125,6 +143,9 @@ impl Library {
             published: watch::Sender::default(),
             lists: watch::Sender::default(),
             downloads: watch::Sender::default(),
+            swarms: Swarms::default(),
+            upload_throttle: Throttle::new(config.upload_limit),
+            download_throttle: Throttle::new(config.download_limit),
             config,
             reports,
             stop: stop.clone(),
@@ -139,6 +160,7 @@ impl Library {
         tokio::spawn(stop.clone().run_until_cancelled_owned(tasks));
         tokio::spawn(stop.clone().run_until_cancelled_owned(serve::run(state.clone(), listener)));
         tokio::spawn(stop.clone().run_until_cancelled_owned(sync::run(state.clone())));
+        tokio::spawn(stop.clone().run_until_cancelled_owned(swarms::run(state.clone(), channel)));
         Ok(Self { _stop_on_drop: Arc::new(stop.drop_guard()), state })
     }
 
@@ -159,6 +181,7 @@ impl Library {
         let summary = state.published.borrow().as_ref().map(|p| p.ledger.summary());
         let problem = index.problem.borrow().clone();
         let operations = state.workplace.borrow().active();
+        let downloads = state.downloads.borrow().values().map(|m| m.read(Instant::now())).collect();
         Status {
             path: index.root.clone(),
             problem,
@@ -166,6 +189,7 @@ impl Library {
             items: summary.map_or(0, |summary| summary.items),
             scanning: index.scanning(),
             operations,
+            downloads,
             counters: state.reports.count(|counters| *counters),
         }
     }

@@ -172,10 +172,16 @@ impl Lists {
         self.lists.values().flat_map(|list| &list.held).flat_map(|(_, held)| &*held.items)
     }
 
-    /// Who offers `id`, and with which content.
-    pub(crate) fn holders(&self, id: &ItemId) -> impl Iterator<Item = (&PeerAddr, Offer)> {
-        let lists = self.lists.values();
-        lists.filter_map(|list| Some((&list.addr, list.held.as_ref()?.1.get(id)?.offer()?)))
+    pub(crate) fn addr(&self, peer: PeerId) -> Option<&PeerAddr> {
+        self.lists.get(&peer).map(|list| &list.addr)
+    }
+
+    /// Who offers or downloads `id`, with which content, and whether it has all of that.
+    pub(crate) fn holders(&self, id: &ItemId) -> impl Iterator<Item = (&PeerAddr, Offer, bool)> {
+        self.lists.values().filter_map(|list| {
+            let (offer, is_complete) = list.held.as_ref()?.1.get(id)?.holding()?;
+            Some((&list.addr, offer, is_complete))
+        })
     }
 
     /// The list with this digest, if any peer has it. A peer's word for its digest is not enough.

@@ -91,9 +91,8 @@ fn snapshot(state: &State) -> Snapshot {
         installed: false,
         availability,
     };
-    let downloads = state.downloads.borrow().clone();
-    for (id, offer) in &downloads {
-        items.insert(id.clone(), summary(id, Some(offer), Availability::Downloading));
+    for (id, meter) in state.downloads.borrow().iter() {
+        items.insert(id.clone(), summary(id, Some(&meter.offer), Availability::Downloading));
     }
     for (id, record) in index.records().iter().filter(|(id, _)| catalog.check_lists(id).is_ok()) {
         let item = items.entry(id.clone()).or_insert_with(|| match &record.offer {

@@ -1,4 +1,4 @@
-//! Answers other members' requests, from the index alone.
+//! Answers other members' requests, from the index or from a download's verified chunks.
 
 use std::{sync::Arc, time::Instant};
 
@@ -7,11 +7,11 @@ use tokio::{sync::Semaphore, task::JoinSet, time::timeout};
 
 use crate::{
     ItemId, ManifestHash,
-    disk::{Scan, Tree, blocking},
+    disk::{Scan, Stage, Tree, blocking},
     identity::{PeerId, cbor},
     index::Index,
     library::State,
-    manifest::{Chunk, ChunkIndex, Place},
+    manifest::{Chunk, ChunkIndex, Manifest, Place},
     publish,
     summary::{Summary, Update},
     transport::{LinkError, Listener, Stream},
@@ -62,10 +62,17 @@ async fn answer(state: Arc<State>, turns: Arc<Turns>, mut stream: Stream) -> Res
         Request::Manifest { .. } => turns.manifests.acquire().await,
         Request::Chunks { .. } | Request::Wrong { .. } => turns.uploads.acquire().await,
     };
-    let body = match request {
-        Request::Hello { hello, known } => Some(greet(&state, stream.peer(), hello, known).await),
-        _ => blocking(move || Ok(content(&state, request))).await.ok().flatten(),
+    let (peer, is_chunks) = (stream.peer(), matches!(request, Request::Chunks { .. }));
+    let body = match (request, state.clone()) {
+        (Request::Hello { hello, known }, state) => Some(greet(&state, peer, hello, known).await),
+        (request, state) => {
+            blocking(move || Ok(content(&state, peer, request))).await.ok().flatten()
+        }
     };
+    if let Some(len) = body.as_ref().map(Vec::len).filter(|_| is_chunks) {
+        state.upload_throttle.admit(len).await;
+        state.reports.count(|counters| counters.bytes_served += len as u64);
+    }
     stream.send(&Reply { body: body.is_some() }).await?;
     match body {
         Some(body) => stream.send_bytes(Bytes::from(body)).await,
@@ -91,19 +98,22 @@ async fn greet(state: &State, peer: PeerId, theirs: Hello, known: Option<Summary
     bytes
 }
 
-fn content(state: &State, request: Request) -> Option<Vec<u8>> {
+fn content(state: &State, peer: PeerId, request: Request) -> Option<Vec<u8>> {
     let index = state.index();
     let served = |id: &ItemId, hash: ManifestHash| {
-        let counts = state.catalog.borrow().check(id, hash).is_ok();
-        let is_idle = !state.downloads.borrow().contains_key(id);
-        let scan = (counts && is_idle).then(|| index.scan_to_serve(id))??;
+        let scan = state.serves(id, hash).then(|| index.scan_to_serve(id))??;
         (scan.manifest.hash() == hash).then_some(scan)
+    };
+    let staged = |id: &ItemId, hash, chunks: &[ChunkIndex]| {
+        state.catalog.borrow().check(id, hash).ok()?;
+        state.swarms.stage(&(id.clone(), hash), peer, chunks)
     };
     match request {
         Request::Hello { .. } => None,
         Request::Manifest { id, hash } => {
-            let scan = served(&id, hash)?;
-            let body = cbor::encode(&ManifestBody { entries: scan.manifest.entries().into() });
+            let manifest = staged(&id, hash, &[]).map(|stage| stage.manifest.clone());
+            let manifest = manifest.or_else(|| Some(served(&id, hash)?.manifest.clone()))?;
+            let body = cbor::encode(&ManifestBody { entries: manifest.entries().into() });
             if body.len() > MAX_MANIFEST {
                 tracing::warn!("{id} is too large to serve: its manifest is over 128 MiB");
                 return None;
@@ -111,23 +121,35 @@ fn content(state: &State, request: Request) -> Option<Vec<u8>> {
             Some(body)
         }
         Request::Chunks { id, hash, chunks } => {
-            let scan = served(&id, hash)?;
-            read(&index, &id, &scan, &places(&scan, &chunks)?, false)
+            // A download that is being committed has moved its files from the one to the other.
+            staged(&id, hash, &chunks).and_then(|stage| read_staged(&stage, &chunks)).or_else(
+                || {
+                    let scan = served(&id, hash)?;
+                    read(&index, &id, &scan, &places(&scan.manifest, &chunks)?, false)
+                },
+            )
         }
         // A report is checked first, so that it costs no more than a request and cannot do harm.
         Request::Wrong { id, hash, chunks } => {
             let scan = served(&id, hash)?;
-            read(&index, &id, &scan, &places(&scan, &chunks)?, true).and(None)
+            read(&index, &id, &scan, &places(&scan.manifest, &chunks)?, true).and(None)
         }
     }
 }
 
 /// Where the chunks lie, if they all exist and make no more than one batch.
-fn places(scan: &Scan, chunks: &[ChunkIndex]) -> Option<Vec<Place>> {
-    let places = chunks.iter().map(|index| scan.manifest.places().get(*index).copied());
+fn places(manifest: &Manifest, chunks: &[ChunkIndex]) -> Option<Vec<Place>> {
+    let places = chunks.iter().map(|index| manifest.places().get(*index).copied());
     let places: Vec<_> = places.collect::<Option<_>>()?;
     let bytes: usize = places.iter().map(|place| place.chunk.len()).sum();
     (places.len() <= MAX_BATCH_CHUNKS && bytes <= MAX_BATCH_BYTES).then_some(places)
+}
+
+fn read_staged(stage: &Stage, chunks: &[ChunkIndex]) -> Option<Vec<u8>> {
+    let (places, mut tree) = (places(&stage.manifest, chunks)?, Tree::new(&stage.tree));
+    let mut bytes = Vec::with_capacity(places.iter().map(|place| place.chunk.len()).sum());
+    places.into_iter().try_for_each(|place| tree.read(&stage.manifest, place, &mut bytes)).ok()?;
+    Some(bytes)
 }
 
 /// The bytes at `places`. If a file is not as it was hashed, there are none, and it is hashed again.

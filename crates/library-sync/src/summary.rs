@@ -33,16 +33,18 @@ pub(crate) struct ItemSummary {
 }
 
 impl ItemSummary {
-    /// What its holder serves.
-    pub(crate) fn offer(&self) -> Option<Offer> {
+    /// What its holder serves or is downloading, and whether it has all of that.
+    pub(crate) fn holding(&self) -> Option<(Offer, bool)> {
         let manifest_hash =
-            self.manifest_hash.filter(|_| self.availability == Availability::Ready)?;
-        Some(Offer {
-            id: self.id.clone(),
-            version: self.version.clone(),
-            size: self.size,
-            manifest_hash,
-        })
+            self.manifest_hash.filter(|_| self.availability != Availability::LocalOnly)?;
+        let (id, version) = (self.id.clone(), self.version.clone());
+        let offer = Offer { id, version, size: self.size, manifest_hash };
+        Some((offer, self.availability == Availability::Ready))
+    }
+
+    /// What its holder has all of.
+    pub(crate) fn offer(&self) -> Option<Offer> {
+        self.holding().and_then(|(offer, is_complete)| is_complete.then_some(offer))
     }
 }
 

@@ -80,7 +80,7 @@ pub(crate) async fn refresh(state: &State, id: &ItemId) {
     let mut members = state.membership().members();
     members.retain(|member| member.state.is_living() && member.id() != state.transport().id());
     state.lists.send_modify(|lists| {
-        let holders: Vec<_> = lists.holders(id).map(|(addr, _)| addr.id()).collect();
+        let holders: Vec<_> = lists.holders(id).map(|(addr, ..)| addr.id()).collect();
         members.sort_by_cached_key(|member| holders.binary_search(&member.id()).is_err());
         for member in members.into_iter().take(REFRESH_PEERS) {
             lists.handle_refresh(member.addr, Instant::now());

@@ -104,6 +104,18 @@ impl Lab {
         self.drop_at_switch(&[format!("ether type ip numgen random mod 100 < {percent}")])
     }
 
+    /// Limits a host's link to so many Mbit/s each way, with a queue of 50 ms.
+    pub fn shape(&self, host: usize, mbit: u32) -> Result<()> {
+        let port = format!("p{}", host + 1);
+        for (namespace, device) in [(&self.hosts[host].namespace, "eth0"), (&self.switch, &port)] {
+            let line = format!(
+                "qdisc replace dev {device} root tbf rate {mbit}mbit burst 64kb latency 50ms\n"
+            );
+            run(command("tc", &["-n", &namespace.0, "-batch", "-"]), &line)?;
+        }
+        Ok(())
+    }
+
     /// Ends every cut and all loss.
     pub fn heal(&self) -> Result<()> {
         self.nft("flush ruleset\n")

@@ -83,10 +83,12 @@ impl Running {
 
     /// The memory that it holds, in bytes. This needs Linux.
     pub fn resident_bytes(&self) -> Result<u64> {
-        let status = fs::read_to_string(format!("/proc/{}/status", self.child.id()))?;
-        let line = status.lines().find_map(|line| line.strip_prefix("VmRSS:"));
-        Ok(line.context("the process has ended")?.trim_end_matches("kB").trim().parse::<u64>()?
-            * 1024)
+        self.memory("VmRSS:")
+    }
+
+    /// The most that it has held.
+    pub fn peak_bytes(&self) -> Result<u64> {
+        self.memory("VmHWM:")
     }
 
     /// Whether it has ended.
@@ -103,6 +105,14 @@ impl Running {
         }
         let status = self.child.wait()?.code();
         Ok(Finished { status, stdout: self.read("out")?, stderr: self.read("err")? })
+    }
+
+    fn memory(&self, key: &str) -> Result<u64> {
+        let status = fs::read_to_string(format!("/proc/{}/status", self.child.id()))?;
+        let line = status.lines().find_map(|line| line.strip_prefix(key));
+        let kib: u64 =
+            line.context("the process has ended")?.trim_end_matches("kB").trim().parse()?;
+        Ok(kib * 1024)
     }
 
     fn read(&self, name: &str) -> Result<String> {

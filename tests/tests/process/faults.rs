@@ -8,7 +8,7 @@ use dunlin_tests::{
 };
 use serde_json::{Value, json};
 
-use crate::{arg, cluster, index::wait_for_list};
+use crate::{arg, cluster, index::wait_for_list, swarm};
 
 /// `dunlin up` as the last arguments of another program, which then becomes it.
 fn up_within(machine: &Machine, program: &[&str]) -> Command {
@@ -131,7 +131,7 @@ fn with_too_few_watches_there_is_a_warning_and_changes_are_still_found() {
 }
 
 /// Moves the library to a disk of this size. Returns its path from outside.
-pub(crate) fn on_small_disk(machine: &mut Machine, size: &str) -> std::path::PathBuf {
+fn on_small_disk(machine: &mut Machine, size: &str) -> std::path::PathBuf {
     let library = machine.path("data/library");
     confine(machine, &format!("mount -t tmpfs -o size={size} tmpfs '{}'", arg(&library)));
     format!("/proc/{}/root{}", machine.node().unwrap().id(), arg(&library)).into()
@@ -154,4 +154,22 @@ fn on_a_full_disk_an_update_keeps_the_old_install_and_room_can_be_made() {
         a.run(&[command, "x", "--force"]).unwrap();
     }
     assert!(!library.join("x").exists());
+}
+
+#[test]
+#[ignore = "needs strace and namespaces"]
+fn a_download_that_fills_the_disk_says_so_and_resumes_once_there_is_room() {
+    let [mut a, mut b] = cluster();
+    swarm::restart(&mut a, &["--upload-limit", "500K"]);
+    swarm::offer(&a);
+    let library = on_small_disk(&mut b, "12m");
+    let get = swarm::get_until(&b, &[], "bytes_done", 1000);
+    fs::write(library.join("ballast"), vec![1; 12 << 20]).unwrap_err();
+    crate::assert_says(&get.finish().unwrap().refused(1).unwrap(), "No space left");
+
+    fs::remove_file(library.join("ballast")).unwrap();
+    swarm::restart(&mut a, &["--upload-limit", "0"]);
+    let got = b.json(&["get", "x"]).unwrap();
+    assert!(got["bytes_fetched"].as_u64() < got["bytes_total"].as_u64(), "{got}");
+    folder::compare(&a.item("x"), &library.join("x"), &[]).unwrap();
 }

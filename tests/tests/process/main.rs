@@ -17,6 +17,7 @@ mod peers;
 mod refusals;
 mod rogue;
 mod settings;
+mod swarm;
 mod transfers;
 mod updates;
 

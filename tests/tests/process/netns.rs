@@ -7,7 +7,7 @@ use dunlin_tests::{
     process::{Lab, Machine},
 };
 
-use crate::{DUNLIN, arg, assert_says, delivery::Audit};
+use crate::{DUNLIN, arg, assert_says, delivery::Audit, swarm};
 
 #[test]
 #[ignore = "needs network namespaces"]
@@ -102,4 +102,24 @@ fn twelve_nodes_split_in_two_and_become_one_cluster_again_with_every_message() {
     machines.iter().for_each(|machine| machine.wait_for_members(12).unwrap());
     audit.publish(20);
     assert_eq!(audit.missed(0..12), [0; 12]);
+}
+
+#[test]
+#[ignore = "needs network namespaces"]
+fn while_links_are_full_nobody_is_called_dead_and_messages_overtake_the_download() {
+    let lab = Lab::new(4).unwrap();
+    let machines = cluster(&lab);
+    (0..4).for_each(|host| lab.shape(host, 6).unwrap());
+    swarm::offer(&machines[0]);
+    let subscriber = machines[3].subscribe(&["t", "--count", "5"]).unwrap();
+    let mut gets = [1, 2, 3].map(|n| swarm::get_until(&machines[n], &[], "bytes_done", 1));
+    (0..5).for_each(|_| _ = machines[0].run(&["pub", "t", "hello"]).unwrap());
+    subscriber.finish().unwrap().ok().unwrap();
+    assert!(!gets[2].has_ended().unwrap());
+
+    gets.into_iter().for_each(|get| _ = get.finish().unwrap().ok().unwrap());
+    for machine in &machines {
+        let log = machine.node().unwrap().log().unwrap();
+        assert!(!log.contains("is now dead"), "{log}");
+    }
 }

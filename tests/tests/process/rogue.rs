@@ -6,6 +6,7 @@ use bytes::Bytes;
 use dunlin::{
     Config, Node,
     identity::{NodeKey, cbor},
+    library::proto::{self, Swarm},
     pubsub::proto::{Author, Message, Output, Protocol},
     transport::{
         self, ChannelEvent, Invite, LinkError, NetworkMode, PeerAddr, Refusal, Service, Transport,
@@ -19,7 +20,7 @@ use serde::{Serialize, de::DeserializeOwned};
 use serde_json::json;
 use tokio::runtime::Runtime;
 
-use crate::{arg, assert_says, cluster};
+use crate::{arg, assert_says, cluster, swarm};
 
 const LIBRARY: &str = "dunlin/library/1";
 
@@ -101,9 +102,19 @@ fn bytes(hash: blake3::Hash) -> Bytes {
     hash.as_bytes().to_vec().into()
 }
 
-/// Offers `x` with a sentinel and a file at `path`, each the one byte `1`, and sends `served` for
-/// them. Returns what `get` says.
-fn get_from_rogue(machine: &Machine, path: &'static str, served: &'static [u8]) -> String {
+/// Joins the cluster and offers `x` with this hash and these entries, and sends `served` for any
+/// chunks. It lasts as long as the runtime.
+fn rogue_source(
+    machine: &Machine,
+    (manifest_hash, entries): (Bytes, Vec<Entry>),
+    served: &'static [u8],
+) -> (Node, Runtime) {
+    #[derive(Serialize, serde::Deserialize)]
+    struct Envelope {
+        id: String,
+        hash: Bytes,
+        message: proto::Message,
+    }
     #[derive(Serialize)]
     struct Answer {
         hello: Hello,
@@ -137,15 +148,8 @@ fn get_from_rogue(machine: &Machine, path: &'static str, served: &'static [u8]) 
         installed: bool,
         availability: &'static str,
     }
-    let (mut hasher, mut entries) = (blake3::Hasher::new_derive_key("dunlin 1 manifest"), vec![]);
-    for path in [path, "version.ini"] {
-        let (chunk, number) = (bytes(blake3::hash(b"1")), |n: usize| (n as u64).to_le_bytes());
-        hasher.update(&number(path.len())).update(path.as_bytes());
-        hasher.update([2, 1, 32].map(number).as_flattened()).update(&chunk).update(&number(1));
-        entries.push(Entry { path, kind: Kind::File { executable: false, chunks: [(chunk, 1)] } });
-    }
     let item = Item {
-        manifest_hash: bytes(hasher.finalize()),
+        manifest_hash,
         id: "x",
         version: "1",
         size: 2,
@@ -172,7 +176,38 @@ fn get_from_rogue(machine: &Machine, path: &'static str, served: &'static [u8]) 
             stream.send_bytes(if is_chunks { served.into() } else { answer.clone() }).await.ok();
         }
     });
+    let channel =
+        runtime.block_on(async { node.transport().channel(Service::new("dunlin/swarm/1")) });
+    let (mut channel, mut swarm) = (channel.unwrap(), Swarm::default());
+    runtime.spawn(async move {
+        loop {
+            let ChannelEvent::Message { from, message: Envelope { id, hash, message } } =
+                channel.recv().await
+            else {
+                continue;
+            };
+            swarm.handle_message(from, message, Instant::now());
+            while let Some((to, message)) = swarm.poll_message() {
+                channel
+                    .send(&to.into(), &Envelope { id: id.clone(), hash: hash.clone(), message })
+                    .ok();
+            }
+        }
+    });
     node.membership().join(invite.members().to_vec());
+    (node, runtime)
+}
+
+/// Returns what `get` says of a sentinel and a file at `path`, which are each the one byte `1`.
+fn get_from_rogue(machine: &Machine, path: &'static str, served: &'static [u8]) -> String {
+    let (mut hasher, mut entries) = (blake3::Hasher::new_derive_key("dunlin 1 manifest"), vec![]);
+    for path in [path, "version.ini"] {
+        let (chunk, number) = (bytes(blake3::hash(b"1")), |n: usize| (n as u64).to_le_bytes());
+        hasher.update(&number(path.len())).update(path.as_bytes());
+        hasher.update([2, 1, 32].map(number).as_flattened()).update(&chunk).update(&number(1));
+        entries.push(Entry { path, kind: Kind::File { executable: false, chunks: [(chunk, 1)] } });
+    }
+    let _rogue = rogue_source(machine, (bytes(hasher.finalize()), entries), served);
     machine.wait_for_members(2).unwrap();
     let refused = dunlin_tests::process::eventually(|| {
         let error = machine.refused(&["get", "x", "--wait", "0"], 1)?;
@@ -196,6 +231,22 @@ fn wrong_bytes_never_become_an_item() {
     let [a] = cluster();
     assert_says(&get_from_rogue(&a, "file", b"21"), "sent wrong bytes");
     assert!(!a.item("x/version.ini").exists() && !a.item("x/file").exists());
+}
+
+#[test]
+fn beside_a_sound_source_one_that_lies_is_asked_once_and_its_reliability_falls() {
+    let [mut a, b] = cluster();
+    swarm::restart(&mut a, &["--upload-limit", "2M"]);
+    swarm::offer(&a);
+    let hash = a.json(&["ls"]).unwrap()[0]["manifest_hash"].as_str().unwrap().parse().unwrap();
+    let (rogue, _runtime) = rogue_source(&b, (bytes(hash), Vec::new()), &[0; 1 << 20]);
+    b.wait_for_members(3).unwrap();
+    swarm::finish(&a, &b);
+    let lies = b.node().unwrap().log().unwrap().matches("sent wrong bytes").count();
+    assert!((1..=2).contains(&lies), "{lies} of its answers were taken");
+    let [sound, liar] =
+        [a.id().unwrap(), rogue.transport().id().to_string()].map(|id| swarm::reliability(&b, &id));
+    assert!(liar < sound, "{liar} against {sound}");
 }
 
 #[test]

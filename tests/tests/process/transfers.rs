@@ -94,7 +94,9 @@ fn docs_of_the_toolchain_arrive_identical() {
 
 #[test]
 fn a_download_uses_every_source_and_outlives_the_first() {
-    let [mut a, b, c, d] = cluster();
+    let [mut a, mut b, c, d] = cluster();
+    crate::swarm::restart(&mut a, &["--upload-limit", "8M"]);
+    crate::swarm::restart(&mut b, &["--upload-limit", "8M"]);
     folder::write(&a.item("x"), &[("large", &noise(1, 16 << 20)), ("local/save", b"")]).unwrap();
     a.run(&["share", arg(&a.item("x")), "--version", "1"]).unwrap();
     b.run(&["get", "x"]).unwrap();

@@ -2,6 +2,7 @@
 
 mod broadcast;
 mod membership;
+mod swarm;
 
 use std::time::Duration;
 

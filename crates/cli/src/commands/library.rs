@@ -10,7 +10,7 @@ use dunlin::library::{
     ActiveOperation, Availability, Event, Fetched, Listing, Offer, Shared, Status,
 };
 
-use super::install;
+use super::{install, progress};
 use crate::{
     api::{self, library as request},
     args::{self, LibraryCommand},
@@ -144,8 +144,8 @@ fn get(client: &Client, args: args::Get, json: bool) -> Result<()> {
     if wait > 0 && !client.get::<Vec<Listing>>("ls")?.iter().any(is_wanted) {
         output::note(format_args!("waiting up to {wait} s for a member to offer {id}"));
     }
-    let fetched: Fetched =
-        client.post("get", &request::Get { id, manifest, force, wait: Some(wait) })?;
+    let request = request::Get { id, manifest, force, wait: Some(wait) };
+    let fetched: Fetched = progress::during(client, &request.id, || client.post("get", &request))?;
     let status: api::Status = client.get("status")?;
     if status.members == 1 && fetched.bytes_fetched == 0 {
         output::note("warning: no other member is alive, so a newer version would not be seen");

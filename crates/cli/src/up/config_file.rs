@@ -42,6 +42,10 @@ struct File {
     auth: Option<AdmissionMode>,
     library: Option<PathBuf>,
     catalog: Option<PathBuf>,
+    #[serde(alias = "upload-limit")]
+    upload_limit: Option<toml::Value>,
+    #[serde(alias = "download-limit")]
+    download_limit: Option<toml::Value>,
     control: Option<String>,
     retention: Option<NonZeroU32>,
     #[serde(alias = "retention-mib")]
@@ -85,6 +89,8 @@ fn parse(text: &str, path: &Path) -> Result<(Settings, Entrance)> {
             .catalog
             .map(|given| CatalogSource::new(given, |path| Ok(beside(path))))
             .transpose()?,
+        upload_limit: field("upload_limit", file.upload_limit.map(rate))?,
+        download_limit: field("download_limit", file.download_limit.map(rate))?,
         control: field("control", file.control.as_deref().map(args::control))?,
         retention: file.retention,
         retention_mib: file.retention_mib,
@@ -101,6 +107,11 @@ fn parse(text: &str, path: &Path) -> Result<(Settings, Entrance)> {
 
 fn field<T>(key: &str, parsed: Option<Result<T, impl Display>>) -> Result<Option<T>> {
     parsed.transpose().map_err(|error| anyhow!("{key}: {error}"))
+}
+
+/// A number, or text with a unit.
+fn rate(value: toml::Value) -> Result<u64, &'static str> {
+    args::rate(&value.as_str().map_or_else(|| value.to_string(), str::to_owned))
 }
 
 fn list(list: Option<List>) -> Vec<String> {

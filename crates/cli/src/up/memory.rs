@@ -1,6 +1,6 @@
 //! What a node remembers from one run to the next: its secret, its settings and its peers.
 
-use std::{fs, path::PathBuf, sync::Mutex};
+use std::{fs, num::NonZeroU64, path::PathBuf, sync::Mutex};
 
 use anyhow::{Context, Result, ensure};
 use dunlin::{
@@ -157,6 +157,8 @@ impl Memory {
         config.profile.tags = settings.tags.unwrap_or_default();
         config.profile.location = settings.location;
         config.library.index_dir = Some(self.dir.file("index"));
+        config.library.upload_limit = settings.upload_limit.and_then(NonZeroU64::new);
+        config.library.download_limit = settings.download_limit.and_then(NonZeroU64::new);
         if let Some(CatalogSource::File(path)) = settings.catalog {
             config.library.catalog_file = Some(path);
         }

@@ -38,6 +38,9 @@ pub(super) struct Settings {
     pub(super) auth: Option<AdmissionMode>,
     pub(super) library: Option<PathBuf>,
     pub(super) catalog: Option<CatalogSource>,
+    /// In bytes a second, with 0 for no cap.
+    pub(super) upload_limit: Option<u64>,
+    pub(super) download_limit: Option<u64>,
     pub(super) control: Option<SocketAddr>,
     /// In seconds.
     pub(super) retention: Option<NonZeroU32>,
@@ -83,6 +86,8 @@ impl Settings {
             auth: self.auth.or(weaker.auth),
             library: self.library.or(weaker.library),
             catalog: self.catalog.or(weaker.catalog),
+            upload_limit: self.upload_limit.or(weaker.upload_limit),
+            download_limit: self.download_limit.or(weaker.download_limit),
             control: self.control.or(weaker.control),
             retention: self.retention.or(weaker.retention),
             retention_mib: self.retention_mib.or(weaker.retention_mib),
@@ -121,6 +126,8 @@ impl Given {
                 .catalog
                 .map(|given| CatalogSource::new(given, |path| Ok(path::absolute(path)?)))
                 .transpose()?,
+            upload_limit: args.upload_limit,
+            download_limit: args.download_limit,
             control: args.control,
             retention: args.retention,
             retention_mib: args.retention_mib,

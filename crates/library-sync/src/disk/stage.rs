@@ -1,6 +1,12 @@
 //! Builds an item's next content in `.download/`, where it outlasts a restart.
 
-use std::{collections::HashMap, sync::Arc};
+use std::{
+    collections::HashMap,
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering},
+    },
+};
 
 use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
@@ -8,6 +14,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::{
     Folder, Scan, Tree,
+    journal::Journal,
     receipt::{MANIFEST, load_manifest},
 };
 use crate::{
@@ -16,6 +23,7 @@ use crate::{
     identity::store::Stored,
     manifest::{Chunk, ChunkIndex, Entry, FileSystem, Flaw, Kind, Manifest},
     names::{self, DOWNLOAD},
+    proto::ChunkSet,
 };
 
 /// The new content, while it is incomplete or the old is still in place.
@@ -38,7 +46,10 @@ impl Stored for Plan {
 pub(crate) struct Stage {
     pub(crate) item: Folder,
     pub(crate) manifest: Arc<Manifest>,
-    pub(super) tree: Folder,
+    pub(crate) tree: Folder,
+    /// How much of what an earlier try left was read again.
+    pub(crate) bytes_hashed: u64,
+    journal: Journal,
 }
 
 impl Stage {
@@ -63,6 +74,7 @@ impl Stage {
         let resuming = download.load(PLAN).ok().flatten().as_ref() == Some(&plan);
         download.remove(DONOR)?;
         if !resuming {
+            Journal::forget(&download)?;
             download.rename(TREE, &download, DONOR)?;
             download.save_list(MANIFEST, &manifest.entries())?;
             download.save(PLAN, &plan, &download)?;
@@ -72,12 +84,13 @@ impl Stage {
             manifest.check(file_system).map_err(refuse)?;
         }
 
-        let stage = Self { tree: download.create_child(TREE)?, item, manifest };
-        let mut missing = Vec::from_iter(0..stage.manifest.places().len());
+        let tree = download.create_child(TREE)?;
+        let (journal, vouched) = Journal::open(&download, &tree, &manifest)?;
+        let mut missing =
+            Vec::from_iter((0..manifest.places().len()).filter(|c| !vouched.contains(*c)));
+        let mut stage = Self { item, manifest, tree, bytes_hashed: 0, journal };
         if resuming {
-            missing = stage.retain(missing, &stage.tree, cancel, |staged, _, index| {
-                Ok(staged.read_verified(&stage.manifest, stage.manifest.places()[index]).is_none())
-            })?;
+            (missing, stage.bytes_hashed) = stage.drop_staged(missing, cancel)?;
         }
         if stage.check_space(&missing).is_err() {
             download.remove(DONOR)?;
@@ -126,17 +139,46 @@ impl Stage {
             let place = self.manifest.places()[index];
             match bytes.split_off(..place.chunk.len()) {
                 Some(bytes) if Chunk::of(bytes) == place.chunk => {
-                    tree.write(&self.manifest, place, bytes)?;
+                    self.journal.touch();
+                    tree.write(&self.manifest, place, bytes)
+                        .inspect_err(|_| self.journal.touch())?;
                 }
                 _ => wrong.push(index),
             }
         }
+        self.journal.touch();
         Ok(wrong)
     }
 
     /// Makes what is staged durable.
     pub(crate) fn sync(&self) -> Result<()> {
         self.tree.sync_deep()
+    }
+
+    /// The same, and notes that these chunks are among it.
+    pub(crate) fn checkpoint(&self, chunks: ChunkSet) -> Result<()> {
+        self.sync().and_then(|()| self.journal.save(chunks))
+    }
+
+    /// Returns those of `chunks` that an earlier try has not left, and how many bytes it hashed.
+    fn drop_staged(
+        &self,
+        chunks: Vec<ChunkIndex>,
+        cancel: &CancellationToken,
+    ) -> Result<(Vec<ChunkIndex>, u64)> {
+        let hashed = AtomicU64::new(0);
+        let missing = self.retain(chunks, &self.tree, cancel, |staged, _, index| {
+            let (place, mut bytes) = (self.manifest.places()[index], Vec::new());
+            // What was never written reads as zeros.
+            if staged.read(&self.manifest, place, &mut bytes).is_err()
+                || bytes.iter().all(|b| *b == 0)
+            {
+                return Ok(true);
+            }
+            hashed.fetch_add(bytes.len() as u64, Ordering::Relaxed);
+            Ok(Chunk::of(&bytes) != place.chunk)
+        });
+        Ok((missing?, hashed.into_inner()))
     }
 
     /// Makes all that has no chunks: folders, empty files and links.

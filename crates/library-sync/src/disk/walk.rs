@@ -5,7 +5,7 @@ use std::{
     fs::File,
     io,
     path::Path,
-    time::{SystemTime, UNIX_EPOCH},
+    time::{Duration, SystemTime, UNIX_EPOCH},
 };
 
 use cap_std::fs::Metadata;
@@ -45,6 +45,11 @@ impl Stamp {
 
     pub(crate) fn len(self) -> u64 {
         self.0
+    }
+
+    /// Whether its last change was at most `slack` after that of `other`.
+    pub(super) fn changed_within(self, slack: Duration, other: Self) -> bool {
+        self.1.max(self.2) <= other.1.max(other.2).saturating_add(slack.as_nanos() as i64)
     }
 
     pub(super) fn was_modified_before(self, time: SystemTime) -> bool {

@@ -15,7 +15,7 @@ use dunlin_tests::{
 };
 use serde_json::Value;
 
-use crate::{Experiment, header};
+use crate::{Experiment, header, median};
 
 pub(crate) const EXPERIMENTS: &[Experiment] =
     &[("scan", scan), ("start", start), ("notice", notice)];
@@ -51,11 +51,6 @@ fn at_rest(machine: &Machine, items: usize) -> Result<Value> {
 fn seconds(work: impl FnOnce() -> Result<()>) -> Result<f64> {
     let start = Instant::now();
     work().map(|()| start.elapsed().as_secs_f64())
-}
-
-fn median(mut values: Vec<f64>) -> f64 {
-    values.sort_by(f64::total_cmp);
-    values[values.len() / 2]
 }
 
 fn scan(dunlin: &str) -> Result<()> {

@@ -12,6 +12,10 @@ mod membership;
 mod messages;
 mod sim;
 mod spread;
+#[cfg(unix)]
+mod tools;
+#[cfg(unix)]
+mod transfer;
 
 use std::env;
 
@@ -28,7 +32,13 @@ fn main() -> Result<()> {
         }
         #[cfg(unix)]
         [_, kind, dunlin, wanted @ ..] if kind == "bench" => (
-            [library::EXPERIMENTS, messages::EXPERIMENTS, membership::EXPERIMENTS].concat(),
+            [
+                transfer::EXPERIMENTS,
+                library::EXPERIMENTS,
+                messages::EXPERIMENTS,
+                membership::EXPERIMENTS,
+            ]
+            .concat(),
             dunlin,
             wanted,
         ),
@@ -53,4 +63,10 @@ fn main() -> Result<()> {
 
 fn header(columns: &[&str]) {
     println!("| {} |\n|{}", columns.join(" | "), "---|".repeat(columns.len()));
+}
+
+#[cfg(unix)]
+fn median(mut values: Vec<f64>) -> f64 {
+    values.sort_by(f64::total_cmp);
+    values[values.len() / 2]
 }

@@ -4,12 +4,17 @@ use anyhow::Result;
 use dunlin_tests::sim::{
     Conditions, Sim,
     scenario::{self, BAD_PEERS, SECOND, Standing},
+    swarm::{self, Report, Source},
 };
 
 use crate::{Experiment, header};
 
-pub(crate) const EXPERIMENTS: &[Experiment] =
-    &[("mass-failure", mass_failure), ("member-list", member_list), ("scoring", scoring)];
+pub(crate) const EXPERIMENTS: &[Experiment] = &[
+    ("mass-failure", mass_failure),
+    ("member-list", member_list),
+    ("scoring", scoring),
+    ("swarm", swarm),
+];
 
 fn mass_failure(_: &str) -> Result<()> {
     let runs = [1, 2, 3].map(|seed| (seed, scenario::mass_failure(seed, 10_000)));
@@ -75,6 +80,20 @@ fn scoring(_: &str) -> Result<()> {
         let (all, each) = (percent(shares.iter().sum()), shares.map(percent).join(" | "));
         let scoring = if scoring { "on" } else { "off" };
         println!("| {scoring} | {all} | {each} | {neighbors:.2} | {} |", percent(connected));
+    }
+    Ok(())
+}
+
+fn swarm(_: &str) -> Result<()> {
+    let runs =
+        [8, 100, 1000].map(|count| (count, swarm::run(1, &[Source::Sound], count, 128 << 20)));
+    header(&["receivers", "finished", "half after", "all after", "the source sent", "overhead"]);
+    for (count, Report { times, from_sources, overhead, .. }) in runs {
+        let [half, all] = [count / 2, count - 1].map(|n| times.get(n).unwrap_or(&f64::INFINITY));
+        let (finished, overhead) = (times.len(), overhead * 100.0);
+        println!(
+            "| {count} | {finished} | {half:.2} | {all:.2} | {from_sources:.2} | {overhead:.1}% |"
+        );
     }
     Ok(())
 }
