@@ -87,6 +87,8 @@ pub async fn bind(key: &NodeKey, mode: NetworkMode, port: u16) -> Result<Endpoin
         .receive_window(UNPROVEN_WINDOW.into())
         .max_concurrent_uni_streams(MAX_STREAMS.into())
         .max_concurrent_bidi_streams(MAX_STREAMS.into())
+        // One answer that is whole can be checked and passed on, and three halves cannot.
+        .send_fairness(false)
         .datagram_receive_buffer_size(None);
     let mut builder = Endpoint::builder(presets::Minimal)
         .secret_key(SecretKey::from_bytes(&key.to_bytes()))

@@ -44,7 +44,8 @@ async fn main() -> Result<()> {
     let addr = EndpointAddr::new(endpoint.id()).with_ip_addr(socket);
     let print = |hash: Hash| serde_json::to_string(&(&addr, hash)).map(|line| println!("{line}"));
     fs::create_dir_all(folder)?;
-    match (kind.as_str(), ticket.first().map(|ticket| serde_json::from_str(ticket)).transpose()?) {
+    let ticket = ticket.first().map(|text| serde_json::from_str::<(EndpointAddr, Hash)>(text));
+    match (kind.as_str(), ticket.transpose()?) {
         ("blobs", None) => {
             let store = FsStore::load(store).await?;
             let hash = import(&store, folder).await?;
@@ -55,7 +56,7 @@ async fn main() -> Result<()> {
         }
         ("blobs", Some((addr, hash))) => {
             let store = FsStore::load(store).await?;
-            let conn = endpoint.connect::<EndpointAddr>(addr, iroh_blobs::ALPN).await?;
+            let conn = endpoint.connect(addr, iroh_blobs::ALPN).await?;
             store.remote().fetch(conn, HashAndFormat::hash_seq(hash)).await?;
             export(&store, hash, folder).await?;
         }

@@ -44,10 +44,11 @@ impl<'a> Tree<'a> {
         buffer: &mut Vec<u8>,
     ) -> Result<()> {
         self.with_file(manifest, place, false, |mut file| {
-            let start = buffer.len();
-            buffer.resize(start + place.chunk.len(), 0);
+            let len = place.chunk.len();
+            buffer.reserve(len);
             file.seek(SeekFrom::Start(place.offset))?;
-            file.read_exact(&mut buffer[start..])
+            let is_whole = file.take(len as u64).read_to_end(buffer)? == len;
+            is_whole.then_some(()).ok_or(io::ErrorKind::UnexpectedEof.into())
         })
     }
 

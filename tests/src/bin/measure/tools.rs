@@ -148,15 +148,13 @@ fn syncthing(job: &Job) -> Result<f64> {
     );
     let mut ids = Vec::new();
     for home in &homes {
-        let made =
-            job.spawn(0, &["syncthing", "generate", "--home", text(home)?])?.finish()?.ok()?;
-        ids.push(
-            made.split("Device ID: ")
-                .nth(1)
-                .and_then(|id| id.get(..63))
-                .context("no id")?
-                .to_owned(),
-        );
+        let run = |args: [&str; 2]| {
+            job.spawn(0, &[&["syncthing"], &args[..], &["--home", text(home)?]].concat())?
+                .finish()?
+                .ok()
+        };
+        run(["generate", "--no-default-folder"])?;
+        ids.push(run(["serve", "--device-id"])?.trim().to_owned());
     }
     let start = |host: usize| {
         fs::create_dir_all(&folders[host])?;
@@ -203,6 +201,7 @@ fn syncthing_config(job: &Job, host: usize, ids: &[String], folder: &Path) -> St
         r#"<configuration version="36">
         <folder id="x" path="{folder}" type="{kind}" rescanIntervalS="0" fsWatcherEnabled="false">
             <device id="{own}"/><device id="{other}"/>
+            <caseSensitiveFS>true</caseSensitiveFS>
             <disableFsync>true</disableFsync><copiers>4</copiers><weakHashThresholdPct>101</weakHashThresholdPct>
         </folder>
         <device id="{other}" compression="never"><address>tcp://{theirs}</address></device>
