@@ -5,6 +5,7 @@
 
 pub mod broadcast;
 mod checks;
+pub mod meeting;
 mod network;
 mod node;
 pub mod scenario;
@@ -20,6 +21,7 @@ use dunlin::{
     identity::{PeerId, cbor},
     membership::{self, Conduct},
     pubsub,
+    transport::PeerAddr,
 };
 use rand::{RngExt, SeedableRng, rngs::Xoshiro256PlusPlus, seq::IteratorRandom};
 
@@ -119,15 +121,23 @@ impl Sim {
         }
     }
 
+    /// Adds `count` nodes at once, which know the first of them and nobody else.
+    pub fn add_group(&mut self, count: usize) {
+        let first = self.nodes.len();
+        for number in first..first + count {
+            self.nodes.push(None);
+            self.start(number, self.nodes[first].as_ref().map(|node| node.addr().clone()));
+        }
+    }
+
     /// Starts a node that is not running, with its key and none of its state.
     pub fn restart(&mut self, number: usize) {
         let start = self.rng.random_range(..self.nodes.len());
-        let contact = self.nodes[start..]
-            .iter()
-            .chain(&self.nodes)
-            .flatten()
-            .next()
-            .map(|node| node.addr().clone());
+        let contact = self.nodes[start..].iter().chain(&self.nodes).flatten().next();
+        self.start(number, contact.map(|node| node.addr().clone()));
+    }
+
+    fn start(&mut self, number: usize, contact: Option<PeerAddr>) {
         let epoch = (self.now - self.start).saturating_sub(self.clocks_behind).as_millis() as u64;
         let configs = (self.membership.clone(), self.pubsub.clone());
         let node = Node::new(number, epoch, configs, self.rng.random(), self.now);

@@ -7,6 +7,7 @@ use anyhow::Result;
 use crate::cargo;
 
 pub(crate) fn run(kind: &str, name: Option<&OsString>) -> Result<()> {
-    let [dunlin, measure, _] = cargo::build("release", ["dunlin", "measure", "stock-transfer"])?;
+    let [dunlin, measure, ..] =
+        cargo::build("release", ["dunlin", "measure", "stock-services", "stock-transfer"])?;
     cargo::run(Command::new(measure).arg(kind).arg(dunlin).args(name))
 }

@@ -25,8 +25,8 @@ struct Need {
 const NEEDS: [Need; 3] = [
     Need {
         tests: "netns::",
-        what: "network namespaces, which take Linux, iproute2, nftables and root",
-        enable: "sudo apt-get install iproute2 nftables && sudo -E env PATH=\"$PATH:/usr/sbin\" cargo xtask test",
+        what: "network namespaces with real peers in them, which take Linux and root",
+        enable: "sudo apt-get install iproute2 nftables libfaketime python3-libtorrent python3-zeroconf && sudo -E env PATH=\"$PATH:/usr/sbin\" cargo xtask test",
         is_met: has_namespaces,
     },
     Need {
@@ -60,7 +60,15 @@ pub(crate) fn run(filter: Option<&OsString>) -> Result<()> {
 fn has_namespaces() -> bool {
     let name = format!("dunlin-probe-{}", process::id());
     let netns = |verb| cargo::succeeds(Command::new("ip").args(["netns", verb, &name]));
-    netns("add") && netns("delete") && cargo::succeeds(Command::new("nft").arg("--version"))
+    let has_peers = cargo::succeeds(
+        Command::new("/usr/bin/python3").args(["-c", "import libtorrent, zeroconf"]),
+    );
+    let has_tools =
+        has_peers && cargo::succeeds(Command::new("dpkg").args(["--status", "libfaketime"]));
+    has_tools
+        && netns("add")
+        && netns("delete")
+        && cargo::succeeds(Command::new("nft").arg("--version"))
 }
 
 fn can_inject_faults() -> bool {

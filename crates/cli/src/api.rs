@@ -35,6 +35,8 @@ pub(crate) struct Status {
     pub(crate) neighbors: Vec<PeerId>,
     pub(crate) control_url: String,
     pub(crate) network: NetworkMode,
+    pub(crate) relay: Option<String>,
+    pub(crate) announcer: dunlin::discovery::Counters,
     pub(crate) library: String,
 }
 

@@ -94,7 +94,8 @@ pub(crate) struct Up {
     // Not parsed here, since the parser's errors would quote the secret.
     #[arg(long, value_name = "TICKET")]
     pub(crate) join: Vec<String>,
-    /// Join a peer that has the same secret; may be repeated
+    /// Join a peer that has the same secret; may be repeated. Where addresses are looked up, the
+    /// id is enough
     #[arg(long, value_name = "ID@HOST:PORT")]
     pub(crate) peer: Vec<String>,
     /// Read the cluster's passphrase from this file. DUNLIN_SECRET can hold it instead
@@ -106,9 +107,8 @@ pub(crate) struct Up {
     /// The UDP port [default: a free one, which is then kept]
     #[arg(long, value_name = "N")]
     pub(crate) port: Option<u16>,
-    /// Never use mDNS
-    #[arg(long)]
-    pub(crate) no_mdns: bool,
+    #[command(flatten)]
+    pub(crate) reach: crate::up::Reach,
     /// Whom to admit: open or allowlist [default: open]
     #[arg(long, value_name = "MODE")]
     pub(crate) auth: Option<AdmissionMode>,
@@ -151,9 +151,9 @@ pub(crate) struct Peers {
 pub(crate) enum PeersCommand {
     /// Remember a peer, admit it and join it
     Add {
-        /// Its id, and an address from its `dunlin status`
+        /// Its id, and an address from its `dunlin status` unless addresses are looked up
         #[arg(value_name = "ID@HOST:PORT", value_parser = peer)]
-        peer: (String, String),
+        peer: (String, Option<String>),
     },
     /// Forget a peer. One that is alive and admitted is found again
     Remove {
@@ -206,16 +206,23 @@ fn tag(text: &str) -> Result<(String, String), &'static str> {
     Ok((key.to_owned(), value.to_owned()))
 }
 
-pub(crate) fn peer(text: &str) -> Result<(String, String), &'static str> {
+pub(crate) fn peer(text: &str) -> Result<(String, Option<String>), &'static str> {
     const FORM: &str =
         "a peer is ID@HOST:PORT, with the id and an address from its `dunlin status`";
-    let (id, host) = text.trim().split_once('@').ok_or(FORM)?;
+    let Some((id, host)) = text.trim().split_once('@') else {
+        return text
+            .trim()
+            .parse()
+            .map(|id: dunlin::identity::PeerId| (id.to_string(), None))
+            .or(Err(FORM));
+    };
     host.rsplit_once(':').and_then(|(_, port)| port.parse::<u16>().ok()).ok_or(FORM)?;
-    Ok((id.to_owned(), host.to_owned()))
+    Ok((id.to_owned(), Some(host.to_owned())))
 }
 
 /// Looks up the `HOST:PORT` of a [`peer`].
-pub(crate) fn sockets(host: &str) -> anyhow::Result<Vec<SocketAddr>> {
+pub(crate) fn sockets(host: Option<&str>) -> anyhow::Result<Vec<SocketAddr>> {
+    let Some(host) = host else { return Ok(Vec::new()) };
     Ok(host.to_socket_addrs().with_context(|| format!("cannot find {host}"))?.collect())
 }
 

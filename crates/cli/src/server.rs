@@ -31,6 +31,7 @@ pub(crate) struct Server {
     pub(crate) node: Node,
     pub(crate) library: Library,
     pub(crate) network: NetworkMode,
+    pub(crate) services: dunlin::transport::Services,
     pub(crate) dir: DataDir,
     pub(crate) addr: SocketAddr,
     pub(crate) token: String,
@@ -90,6 +91,8 @@ impl Server {
             neighbors: membership.neighbors().iter().map(|peer| peer.id()).collect(),
             control_url: self.url(),
             network: self.network,
+            relay: self.node.transport().addr().relay().map(str::to_owned),
+            announcer: self.node.discovery().counters(),
             library: self.library.root().display().to_string(),
         }
     }

@@ -3,6 +3,7 @@
 mod cluster;
 mod config_file;
 mod memory;
+mod reach;
 mod settings;
 
 use std::{
@@ -15,6 +16,7 @@ use std::{
 use anyhow::{Context, Result, anyhow};
 use dunlin::{
     Config, Node, StartError,
+    discovery::dht,
     identity::{ClusterSecret, NodeKey, Passphrase, PeerName},
     membership::{Event, Events},
 };
@@ -22,8 +24,8 @@ use tokio::{net::TcpListener, runtime::Runtime};
 use tokio_util::sync::CancellationToken;
 use tracing_subscriber::EnvFilter;
 
-pub(crate) use self::memory::remember_library;
 use self::{memory::Memory, settings::Given};
+pub(crate) use self::{memory::remember_library, reach::Reach};
 use crate::{args::Up, data_dir::DataDir, output, server::Server};
 
 /// How long work on the disk may go on after the node has stopped. A commit that is cut short here
@@ -53,7 +55,7 @@ async fn serve(dir: &DataDir, args: Up, json: bool) -> Result<()> {
     let store = memory.open_store(&secret)?;
     memory.adopt(given, store.admission())?;
 
-    let mut config = memory.node_config();
+    let mut config = memory.node_config()?;
     let library_dir = memory.settings().library.clone().unwrap_or_else(|| dir.file("library"));
     // A folder that is only remembered may be on a disk that is unplugged.
     if library_is_chosen_now || memory.settings().library.is_none() {
@@ -63,6 +65,7 @@ async fn serve(dir: &DataDir, args: Up, json: bool) -> Result<()> {
     config.library_dir = Some(library_dir);
     config.store = Some(store);
     let (network, control) = (config.network, memory.settings().control_addr());
+    let services = config.services.clone();
     let listener = TcpListener::bind(control).await.with_context(|| {
         format!("cannot listen on {control} for commands; give another address with --control")
     })?;
@@ -83,6 +86,7 @@ async fn serve(dir: &DataDir, args: Up, json: bool) -> Result<()> {
         library,
         node: node.clone(),
         network,
+        services,
         dir: dir.clone(),
         addr: listener.local_addr()?,
         token,
@@ -123,7 +127,9 @@ async fn spawn(
     }
     Node::spawn(key, secret, config).await.map_err(|error| match error {
         StartError::Bind(_) => anyhow!("{error}; give another with --port, or 0 for a free one"),
-        StartError::GuessableSecret => anyhow!("{error}; take one like {}", Passphrase::suggest()),
+        StartError::Dht(dht::StartError::GuessableSecret) => {
+            anyhow!("{error}; take one like {}", Passphrase::suggest())
+        }
         _ => error.into(),
     })
 }

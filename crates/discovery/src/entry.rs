@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 
 use bytes::Bytes;
+use serde::{Deserialize, Serialize};
 
 use crate::{identity::PeerId, transport::PeerAddr};
 
@@ -36,7 +37,7 @@ pub enum Event {
 }
 
 /// Counts since the start.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Counters {
     /// This node's announcements.
@@ -47,6 +48,8 @@ pub struct Counters {
     pub peers_discovered: u64,
     /// Messages that were no valid announcement.
     pub invalid_messages: u64,
+    /// Valid announcements that were no newer than their author's last, or found no room.
+    pub replayed_messages: u64,
 }
 
 /// The application data would be over [`MAX_DATA`].

@@ -1,12 +1,13 @@
 //! The handle that applications and the layers above hold.
 
 use std::{
+    collections::BTreeMap,
     sync::{Arc, Mutex, MutexGuard},
     time::{Instant, UNIX_EPOCH},
 };
 
 use bytes::Bytes;
-use tokio::sync::{Notify, broadcast};
+use tokio::sync::{Notify, broadcast, watch};
 use tokio_util::task::AbortOnDropHandle;
 
 use crate::{
@@ -38,6 +39,9 @@ pub struct Discovery<S = TopicSwarm> {
 pub(crate) struct Shared {
     announcer: Mutex<Announcer>,
     pub(crate) poked: Notify,
+    endpoint: Endpoint,
+    secret: ClusterSecret,
+    labels: watch::Sender<BTreeMap<String, String>>,
 }
 
 impl Shared {
@@ -87,7 +91,13 @@ impl<S: Swarm> Discovery<S> {
         let (key, addr) = (NodeKey::from_bytes(&endpoint.secret_key().to_bytes()), endpoint.addr());
         let announcer =
             Announcer::new(key, secret.scope(), addr.into(), epoch, config, Instant::now());
-        let shared = Arc::new(Shared { announcer: Mutex::new(announcer), poked: Notify::new() });
+        let shared = Arc::new(Shared {
+            announcer: Mutex::new(announcer),
+            poked: Notify::new(),
+            endpoint: endpoint.clone(),
+            secret: secret.clone(),
+            labels: Default::default(),
+        });
         let (swarm, sender) = (Arc::new(swarm), broadcast::Sender::new(EVENT_BACKLOG));
         let events = sender.downgrade();
         let driver = Driver {
@@ -104,6 +114,29 @@ impl<S: Swarm> Discovery<S> {
     /// The swarm that it announces on.
     pub fn swarm(&self) -> &S {
         &self.swarm
+    }
+
+    /// The endpoint that it announces.
+    pub fn endpoint(&self) -> &Endpoint {
+        &self.shared.endpoint
+    }
+
+    /// The secret of those that it announces to.
+    pub fn secret(&self) -> &ClusterSecret {
+        &self.shared.secret
+    }
+
+    /// Sets a field of this node's mDNS record, which anybody on the network can read. The key is
+    /// ASCII without `=`, and with the value has at most 254 bytes.
+    pub fn set_label(&self, key: &str, value: String) {
+        self.shared
+            .labels
+            .send_if_modified(|labels| labels.insert(key.to_owned(), value.clone()) != Some(value));
+    }
+
+    #[cfg(feature = "mdns")]
+    pub(crate) fn labels(&self) -> watch::Receiver<BTreeMap<String, String>> {
+        self.shared.labels.subscribe()
     }
 
     /// Sets one piece of application data, and announces at once if that changed it.

@@ -4,6 +4,8 @@
 //! directory until they expire. It runs on a Dunlin cluster, or on any other
 //! [`Swarm`](pubsub::swarm::Swarm), such as the application's own iroh-gossip.
 //!
+//! Two features find the first peer for either: `mdns` on the local network, and `dht` anywhere.
+//!
 //! ```
 //! use dunlin_discovery::{Config, Discovery, pubsub::PubSub};
 //!
@@ -22,14 +24,20 @@
 //! ```
 
 mod config;
+#[cfg(feature = "dht")]
+pub mod dht;
 mod driver;
 mod entry;
+mod group;
 mod handle;
+#[cfg(feature = "mdns")]
+pub mod lan;
 mod proto;
 
 pub use config::Config;
 pub use dunlin_pubsub::{self as pubsub, identity, membership, transport};
 pub use entry::{Counters, DataTooLarge, Entry, Event, MAX_DATA};
+pub use group::Group;
 pub use handle::{Discovery, Events};
 
 /// The iroh-gossip topic on which those who hold `secret` announce. It reveals nothing about the

@@ -151,6 +151,7 @@ impl Announcer {
             Err(reason) => return self.on_invalid(reason, now),
         };
         let (novelty, entry) = self.directory.insert(announcement, bytes, now);
+        self.counters.replayed_messages += u64::from(novelty <= Novelty::Ignored);
         if novelty == Novelty::Outdated {
             return self.reminders.plan(entry.addr.id(), self.round().mul_f64(self.phase()), now);
         }

@@ -113,6 +113,7 @@ async fn announce(state: &State, delta: Option<Delta>, summary: Summary) {
             state.reports.count(|counters| counters.note_delta(len));
         }
     }
+    state.discovery.set_label("library_rev", summary.revision.to_string());
     if let Err(error) = state.discovery.set_data(SUMMARY_KEY, cbor::encode(&summary)) {
         tracing::warn!("cannot announce the library: {error}");
     }

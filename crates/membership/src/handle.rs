@@ -125,6 +125,15 @@ impl Membership {
         self.shared.poked.notify_one();
     }
 
+    /// The same for peers that were only heard of, and may be gone. They are not remembered, a failure
+    /// is not logged, and they are tried again only while this node is alone.
+    pub fn try_join(&self, peers: impl IntoIterator<Item = PeerAddr>) {
+        peers
+            .into_iter()
+            .for_each(|peer| self.shared.protocol().handle_discovered(peer, Instant::now()));
+        self.shared.poked.notify_one();
+    }
+
     /// Removes a peer from the registry, and stops trying to join it. One that is alive and admitted
     /// is found again.
     pub fn forget(&self, peer: PeerId) {

@@ -122,6 +122,12 @@ impl Protocol {
         self.step(now, |this| this.overlay.join(contact, now, &mut this.io));
     }
 
+    /// Joins through a peer that may be gone, or no member. It is tried again only while this node
+    /// is alone.
+    pub fn handle_discovered(&mut self, peer: PeerAddr, now: Instant) {
+        self.step(now, |this| this.overlay.request(peer, Plea::Join, now, &mut this.io));
+    }
+
     /// This peer is known from an earlier run. Such peers are tried in turn, the best first.
     pub fn handle_remembered(&mut self, addr: PeerAddr, role: Role, now: Instant) {
         if addr.id() != self.io.me {

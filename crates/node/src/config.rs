@@ -5,13 +5,19 @@ use std::path::PathBuf;
 use crate::{discovery, library, membership, pubsub, transport};
 
 /// The settings of a [`Node`](crate::Node), and of each of its layers.
-#[derive(Debug, Clone, Default)]
+#[derive(Debug, Clone)]
 #[non_exhaustive]
 pub struct Config {
     /// How far it reaches. Default: the LAN.
     pub network: transport::NetworkMode,
     /// The UDP port. Default: 0, for a free one.
     pub port: u16,
+    /// Whose relay and address look-up it uses. Default: by the mode.
+    pub services: transport::Services,
+    /// The `HOST:PORT` of some nodes of the DHT on which it meets the others. Default: by the mode,
+    /// with those of [`dht`](Self::dht) as the public ones.
+    #[cfg(feature = "dht")]
+    pub dht_nodes: transport::Provider<Vec<String>>,
     /// What it says about itself.
     pub profile: membership::Profile,
     /// The library's folder. Default: none, for a node without a library.
@@ -27,6 +33,46 @@ pub struct Config {
     pub pubsub: pubsub::Config,
     /// The announcer.
     pub discovery: discovery::Config,
+    /// The rendezvous on the DHT.
+    #[cfg(feature = "dht")]
+    pub dht: discovery::dht::Config,
+    /// mDNS, which runs in every mode but `Local`. `None` turns it off. Default: on.
+    #[cfg(feature = "mdns")]
+    pub lan: Option<discovery::lan::Config>,
     /// The library.
     pub library: library::Config,
+}
+
+impl Default for Config {
+    fn default() -> Self {
+        Self {
+            network: Default::default(),
+            port: 0,
+            services: Default::default(),
+            #[cfg(feature = "dht")]
+            dht_nodes: Default::default(),
+            profile: Default::default(),
+            library_dir: None,
+            store: None,
+            transport: Default::default(),
+            membership: Default::default(),
+            pubsub: Default::default(),
+            discovery: Default::default(),
+            #[cfg(feature = "dht")]
+            dht: Default::default(),
+            #[cfg(feature = "mdns")]
+            lan: Some(Default::default()),
+            library: Default::default(),
+        }
+    }
+}
+
+#[cfg(feature = "dht")]
+impl Config {
+    /// The settings of the DHT, if one is to be used.
+    pub(crate) fn dht_in_use(&self) -> Option<discovery::dht::Config> {
+        let (own, mut config) = (self.dht_nodes.own(), self.dht.clone());
+        own.inspect(|nodes| config.nodes.clone_from(nodes));
+        (own.is_some() || self.dht_nodes.is_public(self.network)).then_some(config)
+    }
 }

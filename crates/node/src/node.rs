@@ -2,6 +2,10 @@
 
 use std::time::Duration;
 
+#[cfg(feature = "dht")]
+use crate::discovery::dht::{self, Dht};
+#[cfg(feature = "mdns")]
+use crate::discovery::lan::Lan;
 use crate::{
     Config,
     discovery::Discovery,
@@ -9,9 +13,7 @@ use crate::{
     library::Library,
     membership::{Membership, Store},
     pubsub::PubSub,
-    transport::{
-        self, ALPN, BindError, Invite, NetworkMode, ServiceTaken, Transport, iroh::protocol::Router,
-    },
+    transport::{self, ALPN, BindError, Invite, ServiceTaken, Transport, iroh::protocol::Router},
 };
 
 /// How long the peers have to acknowledge that the connections are closed.
@@ -27,9 +29,10 @@ pub enum StartError {
     /// Two layers claim one service.
     #[error(transparent)]
     Service(#[from] ServiceTaken),
-    /// Strangers who chose the same passphrase would be one cluster with it.
-    #[error("the passphrase is too easy to guess for the internet mode")]
-    GuessableSecret,
+    /// The DHT cannot be used with these settings or this secret.
+    #[cfg(feature = "dht")]
+    #[error(transparent)]
+    Dht(#[from] dht::StartError),
 }
 
 /// A running node. Clones are cheap, and dropping the last stops it without a goodbye.
@@ -38,20 +41,24 @@ pub struct Node {
     discovery: Discovery,
     library: Option<Library>,
     router: Router,
+    #[cfg(feature = "mdns")]
+    lan: Option<Lan>,
+    #[cfg(feature = "dht")]
+    dht: Option<Dht>,
 }
 
 impl Node {
-    /// Starts, and rejoins the peers in its store. To meet others,
-    /// [`join`](Membership::join) them or invite them.
+    /// Starts, rejoins the peers in its store, and looks for others as its mode allows. Where that
+    /// finds none, [`join`](Membership::join) them or invite them.
     pub async fn spawn(
         key: &NodeKey,
         secret: ClusterSecret,
         config: Config,
     ) -> Result<Self, StartError> {
-        if config.network >= NetworkMode::Internet && secret.is_guessable() {
-            return Err(StartError::GuessableSecret);
-        }
-        let endpoint = transport::bind(key, config.network, config.port).await?;
+        #[cfg(feature = "dht")]
+        let dht = config.dht_in_use().map(|dht| dht.check(&secret).map(|()| dht)).transpose()?;
+        let endpoint =
+            transport::bind_with(key, config.network, config.port, &config.services).await?;
         let transport = Transport::new(endpoint.clone(), secret, config.transport);
         let store = config.store.unwrap_or_else(|| Store::in_memory(Default::default()));
         let membership =
@@ -60,9 +67,18 @@ impl Node {
         let discovery = Discovery::spawn(&pubsub, config.discovery);
         let library = config.library_dir.map(|dir| Library::spawn(&discovery, dir, config.library));
         let library = library.transpose()?;
-        // Last, so that the first peer finds every service running.
+        // After those, so that the first peer finds every service running.
         let router = Router::builder(endpoint).accept(ALPN, transport).spawn();
-        Ok(Self { discovery, library, router })
+        Ok(Self {
+            #[cfg(feature = "mdns")]
+            lan: (config.lan.filter(|_| config.network > transport::NetworkMode::Local))
+                .map(|lan| Lan::spawn(&discovery, lan)),
+            #[cfg(feature = "dht")]
+            dht: dht.map(|dht| Dht::spawn(&discovery, dht)).transpose()?,
+            discovery,
+            library,
+            router,
+        })
     }
 
     /// Its id.
@@ -104,6 +120,10 @@ impl Node {
     /// Sends what is queued, says goodbye and stops, for every clone. It waits for its peers
     /// for 650 ms at most, and for the store to be written.
     pub async fn shutdown(&self) {
+        #[cfg(feature = "dht")]
+        self.dht.iter().for_each(Dht::shutdown);
+        #[cfg(feature = "mdns")]
+        self.lan.iter().for_each(Lan::shutdown);
         self.library.iter().for_each(Library::shutdown);
         self.discovery.shutdown();
         if !self.pubsub().shutdown().await {

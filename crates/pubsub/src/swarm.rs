@@ -46,6 +46,11 @@ pub trait Swarm: Send + Sync + 'static {
     /// The peers that this one is linked to now.
     fn neighbors(&self) -> Vec<PeerId>;
 
+    /// Whether this peer is a living member, if the swarm keeps a list of those.
+    fn is_alive(&self, _peer: PeerId) -> Option<bool> {
+        None
+    }
+
     /// The largest payload.
     fn max_payload(&self) -> usize;
 

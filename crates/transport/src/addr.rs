@@ -52,6 +52,16 @@ impl PeerAddr {
         &self.sockets
     }
 
+    /// The URL of its relay.
+    pub fn relay(&self) -> Option<&str> {
+        self.relay.as_deref()
+    }
+
+    /// The same peer and relay, with these sockets instead.
+    pub fn with_sockets(&self, sockets: impl IntoIterator<Item = SocketAddr>) -> Self {
+        Self { relay: self.relay.clone(), ..Self::new(self.id, sockets) }
+    }
+
     /// The same address in iroh's terms, or `None` if the id is no ed25519 key.
     pub fn to_endpoint_addr(&self) -> Option<EndpointAddr> {
         let key = PublicKey::from_bytes(self.id.as_bytes()).ok()?;
@@ -70,7 +80,8 @@ impl From<PeerId> for PeerAddr {
 
 impl From<EndpointAddr> for PeerAddr {
     fn from(addr: EndpointAddr) -> Self {
-        let relay = addr.relay_urls().next().map(ToString::to_string);
+        let relay =
+            addr.relay_urls().map(ToString::to_string).find(|url| url.len() <= MAX_RELAY_URL);
         Self { relay, ..Self::new(peer_id(addr.id), addr.ip_addrs().copied()) }
     }
 }

@@ -14,6 +14,8 @@ use iroh::{
 };
 use serde::{Deserialize, Serialize};
 
+use crate::Services;
+
 /// A connection that stays silent this long is lost.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(10);
 const KEEP_ALIVE: Duration = Duration::from_secs(3);
@@ -73,9 +75,20 @@ pub struct BindError {
     cause: String,
 }
 
-/// Makes an endpoint that listens on UDP `port`, or on a free one for 0. It has no relay, no
-/// address look-up and no port mapper, so it sends to nobody but the peers that it is told of.
+/// Makes an endpoint that listens on UDP `port`, or on a free one for 0. In the `Internet` mode it
+/// uses the public [`Services`], and in the others it sends only to the peers that it is told of. It
+/// never asks a router to open a port.
 pub async fn bind(key: &NodeKey, mode: NetworkMode, port: u16) -> Result<Endpoint, BindError> {
+    bind_with(key, mode, port, &Services::default()).await
+}
+
+/// The same with these services.
+pub async fn bind_with(
+    key: &NodeKey,
+    mode: NetworkMode,
+    port: u16,
+    services: &Services,
+) -> Result<Endpoint, BindError> {
     let failed = |cause: &dyn fmt::Display| BindError { port, cause: format!("{cause:#}") };
     let (v4, v6): (IpAddr, Option<IpAddr>) = match mode {
         NetworkMode::Local => (Ipv4Addr::LOCALHOST.into(), None),
@@ -101,7 +114,7 @@ pub async fn bind(key: &NodeKey, mode: NetworkMode, port: u16) -> Result<Endpoin
         let optional = BindOpts::default().set_is_required(false);
         builder = builder.bind_addr_with_opts((v6, port), optional).map_err(|e| failed(&e))?;
     }
-    let endpoint = builder.bind().await.map_err(|error| failed(&error))?;
+    let endpoint = services.apply(mode, builder).bind().await.map_err(|error| failed(&error))?;
     let mut addr = endpoint.watch_addr();
     let listed = async { while addr.get().is_empty() && addr.updated().await.is_ok() {} };
     tokio::time::timeout(ADDRESS_WAIT, listed).await.ok();

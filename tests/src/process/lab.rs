@@ -25,7 +25,7 @@ pub struct Lab {
 /// One host of a [`Lab`].
 #[derive(Debug)]
 pub struct Host {
-    /// Its only address beside loopback.
+    /// Its address.
     pub ip: Ipv4Addr,
     namespace: Namespace,
 }
@@ -148,6 +148,63 @@ impl Host {
     /// A program with its arguments, to run on this host.
     pub fn command(&self, args: &[&str]) -> Command {
         command("ip", &[&["netns", "exec", &self.namespace.0], args].concat())
+    }
+
+    /// A running node that is given a passphrase and these flags.
+    pub fn node(&self, dunlin: &str, passphrase: &str, flags: &[&str]) -> Result<Machine> {
+        let mut machine = self.machine(dunlin)?;
+        let mut up = machine.command(&[&["up"], flags].concat());
+        up.env("DUNLIN_SECRET", passphrase);
+        machine.up_with(up).map(|()| machine)
+    }
+
+    /// A script of `tests/peers`. Debian's modules are for Debian's interpreter.
+    pub fn python(&self, script: &str, args: &[&str]) -> Command {
+        let script = format!("{}/peers/{script}", env!("CARGO_MANIFEST_DIR"));
+        self.command(&[&["/usr/bin/python3", &script], args].concat())
+    }
+
+    /// Runs a line of `ip`.
+    pub fn ip(&self, line: &str) -> Result<()> {
+        self.namespace.ip(&format!("{line}\n")).map(drop)
+    }
+
+    /// Adds an nftables rule at the hook `input`, `output` or `postrouting`.
+    pub fn nft(&self, hook: &str, rule: &str) -> Result<()> {
+        let kind = if hook == "postrouting" { "nat" } else { "filter" };
+        let rules = format!(
+            "add table inet host\nadd chain inet host {hook} {{ type {kind} hook {hook} priority 0; }}\n\
+             add rule inet host {hook} {rule}\n"
+        );
+        run(self.command(&["nft", "-f", "-"]), &rules).map(drop)
+    }
+
+    /// The packets that its rules have counted.
+    pub fn counted(&self) -> Result<u64> {
+        let rules = run(self.command(&["nft", "list", "ruleset"]), "")?;
+        let counts =
+            rules.split("counter packets ").skip(1).filter_map(|rest| rest.split(' ').next());
+        Ok(counts.map(str::parse::<u64>).sum::<Result<_, _>>()?)
+    }
+
+    /// Links it straight to another host, with an interface of this `name` and an address on each.
+    pub fn wire(&self, other: &Self, name: &str, ips: [&str; 2]) -> Result<()> {
+        self.ip(&format!(
+            "link add {name} type veth peer name {name} netns {}",
+            other.namespace.0
+        ))?;
+        [self, other].into_iter().zip(ips).try_for_each(|(host, ip)| {
+            host.ip(&format!("link set {name} addrgenmode none\naddress add {ip}/24 dev {name}\nlink set {name} up"))
+        })
+    }
+
+    /// Makes it a router whose NAT picks a random port for each flow, and returns a host behind it.
+    pub fn behind_nat(&self) -> Result<Self> {
+        let home = Self { ip: Ipv4Addr::new(192, 168, 1, 2), namespace: Namespace::new()? };
+        self.wire(&home, "home", ["192.168.1.1", "192.168.1.2"])?;
+        home.ip("link set lo up\nroute add default via 192.168.1.1")?;
+        run(self.command(&["sh", "-c", "echo 1 >/proc/sys/net/ipv4/ip_forward"]), "")?;
+        self.nft("postrouting", "oifname eth0 masquerade fully-random").map(|()| home)
     }
 
     /// The bytes that it has put on the wire, with all headers.

@@ -66,6 +66,10 @@ pub struct Node {
     alarm: Option<Instant>,
 }
 
+pub(super) fn secret() -> ClusterSecret {
+    ClusterSecret::from_bytes([0; 32])
+}
+
 pub(super) fn key(number: usize) -> NodeKey {
     NodeKey::from_bytes(blake3::hash(&(number as u64).to_le_bytes()).as_bytes())
 }
@@ -78,7 +82,7 @@ impl Node {
         seed: u64,
         now: Instant,
     ) -> Self {
-        let (key, cluster) = (key(number), ClusterSecret::from_bytes([0; 32]).scope());
+        let (key, cluster) = (key(number), secret().scope());
         let socket = SocketAddr::from((Ipv4Addr::from_bits(0x0A00_0000 + number as u32), 1));
         let addr = PeerAddr::new(key.id(), [socket]);
         let mut local = Local::new(key.clone(), cluster.clone(), addr.clone());

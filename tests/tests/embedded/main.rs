@@ -1,5 +1,6 @@
 //! The crates as an application embeds them: nodes in one process, over real QUIC on loopback.
 
+mod discovery;
 #[cfg(target_os = "linux")]
 mod library;
 mod pubsub;

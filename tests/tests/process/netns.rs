@@ -1,13 +1,24 @@
 //! The modes that leave loopback, each node in a network namespace with no way out.
 
-use std::fs;
+mod lan;
+mod outside;
 
+use std::{fs, process::Command};
+
+use anyhow::Context;
 use dunlin_tests::{
     folder,
-    process::{Lab, Machine},
+    process::{Host, Lab, Machine, Running, eventually},
 };
 
 use crate::{DUNLIN, arg, assert_says, delivery::Audit, swarm};
+
+/// It is hard enough to guess for the public DHT.
+const PASSPHRASE: &str = "quartz-umbrella-93-fjord-velvet-otter";
+
+fn start(host: &Host, passphrase: &str, flags: &[&str]) -> Machine {
+    host.node(DUNLIN, passphrase, flags).unwrap()
+}
 
 #[test]
 #[ignore = "needs network namespaces"]

@@ -1,6 +1,7 @@
 //! Whole clusters in the simulator.
 
 mod broadcast;
+mod meeting;
 mod membership;
 mod swarm;
 

@@ -50,5 +50,8 @@ fn peer(text: &str) -> Result<PeerAddr> {
         || Usage("--peer is an endpoint's whole ID@HOST:PORT, or an iroh endpoint ticket".into());
     let (id, host) = args::peer(text).map_err(|_| wrong())?;
     let id = id.to_ascii_lowercase().parse::<EndpointId>().map_err(|_| wrong())?;
-    Ok(PeerAddr::new(dunlin::identity::PeerId::from_bytes(*id.as_bytes()), args::sockets(&host)?))
+    Ok(PeerAddr::new(
+        dunlin::identity::PeerId::from_bytes(*id.as_bytes()),
+        args::sockets(host.as_deref())?,
+    ))
 }

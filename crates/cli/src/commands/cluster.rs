@@ -24,6 +24,7 @@ pub(super) fn status(client: &Client, json: bool) -> Result<()> {
         ("name", name(status.name)),
         ("network", status.network.to_string()),
         ("addresses", list(status.addrs.iter().map(ToString::to_string))),
+        ("relay", list(status.relay.into_iter())),
         ("members", status.members.to_string()),
         ("neighbours", list(status.neighbors.iter().map(ToString::to_string))),
         ("library", status.library),

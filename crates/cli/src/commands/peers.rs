@@ -17,7 +17,7 @@ pub(super) fn peers(client: &Client, args: Peers, json: bool) -> Result<()> {
             decide(client, "peers/remove", "removed", peer, json)
         }
         Some(PeersCommand::Add { peer: (peer, host) }) => {
-            let addrs = args::sockets(&host)?;
+            let addrs = args::sockets(host.as_deref())?;
             let added: Decision = client.post("peers/add", &AddPeer { peer, addrs })?;
             if !added.admitted {
                 output::note("warning: its key is revoked, and stays out until `dunlin allow`");

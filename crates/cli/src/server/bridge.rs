@@ -43,7 +43,8 @@ pub(super) async fn bridge(
     }
     let failed =
         |error: &dyn ToString| Refusal::new(StatusCode::INTERNAL_SERVER_ERROR, error.to_string());
-    let endpoint = transport::bind(&NodeKey::generate(), server.network, 0).await;
+    let endpoint =
+        transport::bind_with(&NodeKey::generate(), server.network, 0, &server.services).await;
     let endpoint = endpoint.map_err(|error| failed(&error))?;
     let limit = body.max_message_size.map_or(DEFAULT_MAX_MESSAGE_SIZE, |size| size as usize);
     let gossip = Gossip::builder().max_message_size(limit).spawn(endpoint.clone());

@@ -34,6 +34,11 @@ pub(super) async fn status(server: App) -> Json<api::Status> {
 }
 
 pub(super) async fn invite(server: App) -> Json<api::Ticket> {
+    /// Behind a NAT, a ticket without the relay leads nowhere.
+    const RELAY_WAIT: std::time::Duration = std::time::Duration::from_secs(5);
+    if server.services.has_relay(server.network) {
+        tokio::time::timeout(RELAY_WAIT, server.node.transport().endpoint().online()).await.ok();
+    }
     Json(api::Ticket { ticket: server.node.invite().to_string() })
 }
 

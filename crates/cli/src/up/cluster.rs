@@ -66,7 +66,7 @@ impl Entrance {
                 .parse()
                 .map_err(|_| usage("a peer needs its whole id of 64 hex digits".into()))?;
 
-            cluster.by_hand.push(PeerAddr::new(id, args::sockets(&host)?));
+            cluster.by_hand.push(PeerAddr::new(id, args::sockets(host.as_deref())?));
         }
         Ok(cluster)
     }

@@ -17,6 +17,7 @@ use dunlin::{
 use serde::Deserialize;
 
 use super::{
+    Reach,
     cluster::Entrance,
     settings::{CatalogSource, Settings},
 };
@@ -39,6 +40,11 @@ struct File {
     port: Option<u16>,
     #[serde(alias = "no-mdns")]
     no_mdns: Option<bool>,
+    #[serde(alias = "dht-bootstrap")]
+    dht_bootstrap: Option<List>,
+    relay: Option<String>,
+    pkarr: Option<String>,
+    dns: Option<String>,
     auth: Option<AdmissionMode>,
     library: Option<PathBuf>,
     catalog: Option<PathBuf>,
@@ -75,6 +81,13 @@ fn parse(text: &str, path: &Path) -> Result<(Settings, Entrance)> {
         (Ok(rest), Some(home)) => home.join(rest),
         _ => path.parent().unwrap_or(path).join(given),
     };
+    let reach = Reach {
+        no_mdns: file.no_mdns,
+        dht_bootstrap: Some(list(file.dht_bootstrap)).filter(|nodes| !nodes.is_empty()),
+        relay: file.relay,
+        pkarr: file.pkarr,
+        dns: file.dns,
+    };
     let settings = Settings {
         name: file.name,
         role: file.role,
@@ -82,7 +95,7 @@ fn parse(text: &str, path: &Path) -> Result<(Settings, Entrance)> {
         location: field("location", file.location.map(|text| text.parse::<Location>()))?,
         network: file.network,
         port: file.port,
-        no_mdns: file.no_mdns,
+        reach: reach.checked().map_err(anyhow::Error::msg)?,
         auth: file.auth,
         library: file.library.map(beside),
         catalog: file
@@ -132,7 +145,7 @@ mod tests {
         let (settings, entrance) = parse(text, Path::new("/etc/d/config.toml")).unwrap();
         assert_eq!(settings.library.unwrap(), Path::new("/etc/d/games"));
         assert_eq!(entrance.secret_file.unwrap(), Path::new("/etc/d/s"));
-        assert_eq!((settings.no_mdns, entrance.tickets), (Some(true), vec!["t".to_owned()]));
+        assert_eq!((settings.reach.no_mdns, entrance.tickets), (Some(true), vec!["t".to_owned()]));
     }
 
     #[test]

@@ -2,7 +2,7 @@
 
 use std::{fs, num::NonZeroU64, path::PathBuf, sync::Mutex};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, anyhow, ensure};
 use dunlin::{
     Config, Node,
     identity::{
@@ -15,6 +15,7 @@ use dunlin::{
 use serde::{Deserialize, Serialize};
 
 use super::{
+    Reach,
     cluster::Cluster,
     settings::{CatalogSource, Given, Settings},
 };
@@ -39,6 +40,8 @@ struct Standing {
     network: Option<NetworkMode>,
     auth: Option<AdmissionMode>,
     cluster: Option<String>,
+    #[serde(default)]
+    reach: Reach,
 }
 
 impl Stored for State {
@@ -69,10 +72,12 @@ impl Memory {
     }
 
     /// Writes down at once a wish for a narrower network, so that it holds even if this start fails.
+    /// The outside servers of the wider one are forgotten.
     pub(super) fn narrow(&mut self, given: &Given) -> Result<()> {
         let last = self.state.settings.network.unwrap_or_default();
         if let Some(mode) = given.flags.network.or(given.file.network).filter(|mode| *mode < last) {
             self.state.settings.network = Some(mode);
+            self.state.settings.reach.forget_servers();
             store::save(&self.dir.file(STATE), &self.state)?;
         }
         Ok(())
@@ -131,6 +136,10 @@ impl Memory {
         {
             tracing::warn!("keeping to the allowlist as before; to drop it, give --auth open");
         }
+        if file_is_standing {
+            let before = std::mem::replace(&mut standing.reach, file.reach.clone());
+            file.reach.keep_closed(&before, &last.reach);
+        }
         self.state.settings = flags.or(file).or(last.clone());
         if let Some(stricter) =
             self.state.settings.auth.filter(|mode| *mode < admission.policy().mode)
@@ -148,10 +157,11 @@ impl Memory {
         self.state.last_port
     }
 
-    pub(super) fn node_config(&self) -> Config {
+    pub(super) fn node_config(&self) -> Result<Config> {
         let (settings, mut config) = (self.state.settings.clone(), Config::default());
         config.network = settings.network.unwrap_or_default();
         config.port = settings.port.unwrap_or_default();
+        settings.reach.apply(&mut config).map_err(|error| anyhow!("in {STATE}: {error}"))?;
         config.profile.name = settings.name.or_else(PeerName::of_host);
         config.profile.role = settings.role.unwrap_or_default();
         config.profile.tags = settings.tags.unwrap_or_default();
@@ -173,7 +183,7 @@ impl Memory {
             config.pubsub.held_bytes += more;
             config.pubsub.subscriber_bytes = config.pubsub.subscriber_bytes.saturating_add(more);
         }
-        config
+        Ok(config)
     }
 
     /// Writes everything down.

@@ -18,6 +18,7 @@ use dunlin::{
 use serde::{Deserialize, Serialize};
 
 use super::{
+    Reach,
     cluster::{Cluster, Entrance},
     config_file,
 };
@@ -32,7 +33,8 @@ pub(super) struct Settings {
     pub(super) location: Option<Location>,
     pub(super) network: Option<NetworkMode>,
     pub(super) port: Option<u16>,
-    pub(super) no_mdns: Option<bool>,
+    #[serde(flatten)]
+    pub(super) reach: Reach,
     /// It is remembered by the admission, where `dunlin auth` changes it too.
     #[serde(skip)]
     pub(super) auth: Option<AdmissionMode>,
@@ -82,7 +84,7 @@ impl Settings {
             location: self.location.or(weaker.location),
             network: self.network.or(weaker.network),
             port: self.port.or(weaker.port),
-            no_mdns: self.no_mdns.or(weaker.no_mdns),
+            reach: self.reach.or(weaker.reach),
             auth: self.auth.or(weaker.auth),
             library: self.library.or(weaker.library),
             catalog: self.catalog.or(weaker.catalog),
@@ -119,7 +121,7 @@ impl Given {
             location: args.location,
             network: args.network,
             port: args.port,
-            no_mdns: args.no_mdns.then_some(true),
+            reach: args.reach.checked().map_err(|error| Usage(format!("--{error}")))?,
             auth: args.auth,
             library: args.library.map(path::absolute).transpose()?,
             catalog: args

@@ -32,12 +32,19 @@ impl TopicSwarm {
 
 impl Swarm for TopicSwarm {
     async fn join(&self, peers: Vec<PeerAddr>) -> Result<(), SwarmError> {
-        self.pubsub.membership().join(peers);
+        self.pubsub.membership().try_join(peers);
         Ok(())
     }
 
     fn neighbors(&self) -> Vec<PeerId> {
         self.pubsub.membership().neighbors().iter().map(PeerAddr::id).collect()
+    }
+
+    fn is_alive(&self, peer: PeerId) -> Option<bool> {
+        let membership = self.pubsub.membership();
+        // Only a node that keeps no list is missing from its own.
+        membership.member(membership.transport().id())?;
+        Some(membership.member(peer).is_some_and(|member| member.state.is_living()))
     }
 
     fn max_payload(&self) -> usize {

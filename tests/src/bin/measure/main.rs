@@ -7,6 +7,8 @@ mod library;
 #[cfg(unix)]
 mod load;
 #[cfg(unix)]
+mod meeting;
+#[cfg(unix)]
 mod membership;
 #[cfg(unix)]
 mod messages;
@@ -35,6 +37,7 @@ fn main() -> Result<()> {
             [
                 transfer::EXPERIMENTS,
                 library::EXPERIMENTS,
+                meeting::EXPERIMENTS,
                 messages::EXPERIMENTS,
                 membership::EXPERIMENTS,
             ]

@@ -3,6 +3,7 @@
 use anyhow::Result;
 use dunlin_tests::sim::{
     Conditions, Sim,
+    meeting::Meeting,
     scenario::{self, BAD_PEERS, SECOND, Standing},
     swarm::{self, Report, Source},
 };
@@ -13,6 +14,7 @@ pub(crate) const EXPERIMENTS: &[Experiment] = &[
     ("mass-failure", mass_failure),
     ("member-list", member_list),
     ("scoring", scoring),
+    ("herd", herd),
     ("swarm", swarm),
 ];
 
@@ -95,5 +97,35 @@ fn swarm(_: &str) -> Result<()> {
             "| {count} | {finished} | {half:.2} | {all:.2} | {from_sources:.2} | {overhead:.1}% |"
         );
     }
+    Ok(())
+}
+
+fn herd(_: &str) -> Result<()> {
+    const SIZE: usize = 1000;
+    let rows = [true, false].map(|first_write_wins| {
+        let mut sim = Sim::new(1, Conditions::default());
+        (0..SIZE).for_each(|_| sim.add_group(1));
+        let mut meeting = Meeting::new(sim, &Default::default(), SECOND * 0);
+        meeting.first_write_wins = first_write_wins;
+        let each = |m: &Meeting| [m.gets, m.puts, m.joins].map(|count| count as f64 / SIZE as f64);
+        let (one, at_first) = (meeting.until_one(300), each(&meeting));
+        let listed = (0..300).find(|_| {
+            meeting.run(SECOND);
+            meeting.sim.agreeing() == SIZE
+        });
+        (meeting.gets, meeting.puts, meeting.joins) = (0, 0, 0);
+        meeting.run(180 * SECOND);
+        let (listed, later) =
+            (one.zip(listed).map(|(one, more)| one + more + 1), each(&meeting).map(|n| n / 3.0));
+        format!("| {first_write_wins} | {one:?} | {listed:?} | {at_first:.2?} | {later:.2?} |")
+    });
+    header(&[
+        "the first write stays",
+        "s until one overlay",
+        "until all list all",
+        "gets, puts and joins of a node until one",
+        "a minute later on",
+    ]);
+    rows.iter().for_each(|row| println!("{row}"));
     Ok(())
 }

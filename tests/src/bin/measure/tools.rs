@@ -102,22 +102,21 @@ fn rsync(job: &Job) -> Result<f64> {
 }
 
 fn libtorrent(job: &Job) -> Result<f64> {
-    // Debian's module is for Debian's interpreter.
-    const PEER: [&str; 2] =
-        ["/usr/bin/python3", concat!(env!("CARGO_MANIFEST_DIR"), "/peers/torrent.py")];
+    let peer = |host: usize, args: &[&str]| {
+        Running::spawn(job.hosts[host].python("torrent.py", args), &[])
+    };
     let dir = TempDir::new()?;
     let (torrent, x) = (dir.path().join("x.torrent"), job.library.join("x"));
     let torrent = text(&torrent)?;
-    job.spawn(0, &[PEER[0], PEER[1], "make", torrent, text(&x)?])?.finish()?.ok()?;
+    peer(0, &["make", torrent, text(&x)?])?.finish()?.ok()?;
     let sockets = Vec::from_iter((0..job.hosts.len()).map(|host| job.socket(host)));
-    let mut peers =
-        vec![job.spawn(0, &[PEER[0], PEER[1], "seed", torrent, text(job.library)?, &sockets[0]])?];
+    let mut peers = vec![peer(0, &["seed", torrent, text(job.library)?, &sockets[0]])?];
     let mut copies = Vec::new();
     for host in 1..job.hosts.len() {
         let parent = dir.path().join(host.to_string());
-        let mut args = vec![PEER[0], PEER[1], "fetch", torrent, text(&parent)?, &sockets[host]];
+        let mut args = vec!["fetch", torrent, text(&parent)?, &sockets[host]];
         args.extend(sockets[..host].iter().map(String::as_str));
-        peers.push(job.spawn(host, &args)?);
+        peers.push(peer(host, &args)?);
         copies.push(parent.join("x"));
     }
     peers.iter().try_for_each(|peer| peer.wait_for_log("ready"))?;

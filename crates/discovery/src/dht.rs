@@ -1,0 +1,50 @@
+//! Finds the cluster through the Mainline DHT, knowing only a topic and the secret.
+//!
+//! Each minute has a few slots, which are BEP 44 mutable items. Members keep them filled with sealed
+//! records of where they are. A node that is alone joins whom it reads of, and one that is not looks
+//! there for groups that formed apart from its own.
+
+mod client;
+mod config;
+mod driver;
+pub mod proto;
+
+use std::sync::Arc;
+
+use tokio_util::task::AbortOnDropHandle;
+
+pub use self::config::{Config, Interval, PUBLIC_NODES, Rotation};
+use crate::{Discovery, pubsub::swarm::Swarm};
+
+/// A [`Dht`] did not start.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum StartError {
+    /// Strangers who chose the same passphrase would be one cluster with it. See
+    /// [`is_guessable`](crate::identity::ClusterSecret::is_guessable).
+    #[error("the passphrase is too easy to guess for the public DHT")]
+    GuessableSecret,
+    /// A field of the [`Config`] cannot work.
+    #[error("the DHT's {0}")]
+    Setting(String),
+}
+
+/// The bootstrap loop, the publisher and the merge checks of one node. Clones are cheap, and
+/// dropping the last stops them.
+#[derive(Debug, Clone)]
+pub struct Dht(Arc<AbortOnDropHandle<()>>);
+
+impl Dht {
+    /// Starts. It must be called within a tokio runtime. A DHT that does not answer is logged and
+    /// tried again.
+    pub fn spawn<S: Swarm>(discovery: &Discovery<S>, config: Config) -> Result<Self, StartError> {
+        config.check(discovery.secret())?;
+        let task = tokio::spawn(driver::run(discovery.clone(), config));
+        Ok(Self(Arc::new(AbortOnDropHandle::new(task))))
+    }
+
+    /// Stops, for every clone.
+    pub fn shutdown(&self) {
+        self.0.abort();
+    }
+}

@@ -1,0 +1,171 @@
+//! The settings of the rendezvous on the DHT.
+
+use std::{fmt, sync::Arc, time::Duration};
+
+use rand::{Rng, RngExt};
+
+use super::StartError;
+use crate::identity::ClusterSecret;
+
+/// The ways into the public Mainline DHT.
+pub const PUBLIC_NODES: &[&str] = &[
+    "router.bittorrent.com:6881",
+    "dht.transmissionbt.com:6881",
+    "dht.libtorrent.org:25401",
+    "relay.pkarr.org:6881",
+];
+
+/// The settings of a [`Dht`](super::Dht). All members need the same topic, slots and rotation.
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct Config {
+    /// The `HOST:PORT` of some nodes of the DHT. Default: [`PUBLIC_NODES`].
+    pub nodes: Vec<String>,
+    /// Keeps apart applications that share a secret. Default: `dunlin`.
+    pub topic: String,
+    /// Makes each minute's encryption key. Default: a hash of topic, minute and secret.
+    pub rotation: Rotation,
+    /// The slots in a minute. More survive more publishers' deaths, and each is a look-up in every
+    /// read. Default: 5.
+    pub max_bootstrap_records: u8,
+    /// How long a read may take. What has not come by then counts as absent. Default: 10 s.
+    pub read_timeout: Duration,
+    /// Whether a node that is alone publishes before its first read, which saves two that start
+    /// together a round. It may take another's slot. Default: no.
+    pub publish_first: bool,
+    /// Whether that read begins one minute further back. Later ones do so in turn. Default: no.
+    pub start_further_back: bool,
+    /// The time between joins while it is alone. Default: 100 ms.
+    pub join_pause: Duration,
+    /// How long the last of them has to succeed. Default: 500 ms.
+    pub confirm_time: Duration,
+    /// The pause after a read that found nobody. Default: 1,500 ms.
+    pub empty_pause: Duration,
+    /// The pause after joins that failed. Default: 2,000 ms.
+    pub failure_pause: Duration,
+    /// Both pauses grow to a tenth of the time that it has been alone, up to this. A lone node
+    /// would otherwise load the DHT for ever. Default: 15 s.
+    pub max_pause: Duration,
+    /// When a node with neighbours sees to it that the minute has records. With `None` it never
+    /// does. Default: after 10 s, and then every 10 s plus up to 50 s.
+    pub publish: Option<Interval>,
+    /// How often it tries again after a put that failed or lost its slot. Default: 3.
+    pub publish_retries: u32,
+    /// The pause after a put that failed. Default: 5 s,
+    pub retry_pause: Duration,
+    /// plus up to 10 s.
+    pub retry_jitter: Duration,
+    /// When it looks for strangers to join if it has few neighbours. `None` turns that check off.
+    /// Default: after 30 s, and then every 60 s plus up to 120 s.
+    pub merge_when_few: Option<Interval>,
+    /// With fewer than this, it has few. Default: 4.
+    pub min_neighbors: usize,
+    /// How many peers that check joins at most. Default: 4.
+    pub max_joins: usize,
+    /// When it looks for publishers that have heard none of its recent messages. `None` turns that
+    /// check off. Default: as the other.
+    pub merge_when_apart: Option<Interval>,
+}
+
+impl Default for Config {
+    fn default() -> Self {
+        let (seconds, millis) = (Duration::from_secs, Duration::from_millis);
+        let merge = Some(Interval::new(seconds(30), seconds(60), seconds(120)));
+        Self {
+            nodes: PUBLIC_NODES.iter().map(ToString::to_string).collect(),
+            topic: "dunlin".into(),
+            rotation: Rotation::default(),
+            max_bootstrap_records: 5,
+            read_timeout: seconds(10),
+            publish_first: false,
+            start_further_back: false,
+            join_pause: millis(100),
+            confirm_time: millis(500),
+            empty_pause: millis(1500),
+            failure_pause: millis(2000),
+            max_pause: seconds(15),
+            publish: Some(Interval::new(seconds(10), seconds(10), seconds(50))),
+            publish_retries: 3,
+            retry_pause: seconds(5),
+            retry_jitter: seconds(10),
+            merge_when_few: merge,
+            min_neighbors: 4,
+            max_joins: 4,
+            merge_when_apart: merge,
+        }
+    }
+}
+
+impl Config {
+    /// Whether a [`Dht`](super::Dht) can start with these settings and this secret.
+    pub fn check(&self, secret: &ClusterSecret) -> Result<(), StartError> {
+        let has_port = |node: &&String| {
+            node.rsplit_once(':').is_some_and(|(_, port)| port.parse::<u16>().is_ok())
+        };
+        let intervals = [self.publish, self.merge_when_few, self.merge_when_apart];
+        let fault = if let Some(node) = self.nodes.iter().find(|node| !has_port(node)) {
+            format!("node {node:?} is not HOST:PORT")
+        } else if self.nodes.is_empty() {
+            "list of nodes is empty".into()
+        } else if self.max_bootstrap_records == 0 {
+            "max_bootstrap_records is 0".into()
+        } else if intervals.iter().flatten().any(|interval| interval.every.is_zero()) {
+            "intervals cannot be 0".into()
+        } else if secret.is_guessable()
+            && self.nodes.iter().any(|node| PUBLIC_NODES.contains(&node.as_str()))
+        {
+            return Err(StartError::GuessableSecret);
+        } else {
+            return Ok(());
+        };
+        Err(StartError::Setting(fault))
+    }
+}
+
+/// When something recurs.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Interval {
+    pub(super) first: Duration,
+    every: Duration,
+    jitter: Duration,
+}
+
+impl Interval {
+    /// After `first`, and then after `every` plus a random part of `jitter` each time.
+    pub fn new(first: Duration, every: Duration, jitter: Duration) -> Self {
+        Self { first, every, jitter }
+    }
+
+    pub(super) fn next(self, rng: &mut impl Rng) -> Duration {
+        self.every + self.jitter.mul_f64(rng.random())
+    }
+}
+
+type Rotate = dyn Fn(&[u8; 32], u64, &ClusterSecret) -> [u8; 32] + Send + Sync;
+
+/// Makes a minute's encryption key from the topic's hash, the Unix minute and the secret.
+#[derive(Clone)]
+pub struct Rotation(pub(super) Arc<Rotate>);
+
+impl Rotation {
+    /// The application's own function.
+    pub fn new(
+        rotate: impl Fn(&[u8; 32], u64, &ClusterSecret) -> [u8; 32] + Send + Sync + 'static,
+    ) -> Self {
+        Self(Arc::new(rotate))
+    }
+}
+
+impl Default for Rotation {
+    fn default() -> Self {
+        Self::new(|topic, minute, secret| {
+            secret.derive("dunlin 1 dht encryption").mac(&[topic, &minute.to_le_bytes()])
+        })
+    }
+}
+
+impl fmt::Debug for Rotation {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("Rotation(..)")
+    }
+}

@@ -1,0 +1,183 @@
+//! The DHT, relays and address look-up, each with a real server in the lab.
+
+use std::time::UNIX_EPOCH;
+
+use rustix::process::Signal;
+
+use super::*;
+
+const SERVICES: &str = env!("CARGO_BIN_EXE_stock-services");
+const ON_DHT: [&str; 3] = ["--no-mdns", "--dht-bootstrap", "127.0.0.1:6881"];
+
+fn serve(command: Command) -> Running {
+    let server = Running::spawn(command, &[]).unwrap();
+    server.wait_for_log("ready").unwrap();
+    server
+}
+
+fn n0_dht(host: &Host) -> Running {
+    serve(host.command(&[SERVICES, "dht"]))
+}
+
+fn libtorrent_dht(host: &Host) -> Running {
+    serve(host.python("dht.py", &["127.0.0.1"]))
+}
+
+/// They start as a minute ends, with every other clock a minute ahead. Then a newcomer comes.
+fn six_meet(dht: fn(&Host) -> Running) {
+    let lab = Lab::new(1).unwrap();
+    let (host, _dht) = (&lab.hosts[0], dht(&lab.hosts[0]));
+    let to_boundary = 119 - UNIX_EPOCH.elapsed().unwrap().as_secs() % 60;
+    let up = |n: u64| {
+        let mut machine = host.machine(DUNLIN).unwrap();
+        let mut up = machine.command(&[&["up"][..], &ON_DHT].concat());
+        up.env("DUNLIN_SECRET", "ours").env("FAKETIME", format!("+{}", to_boundary + n % 2 * 60));
+        up.env("LD_PRELOAD", "/usr/$LIB/faketime/libfaketimeMT.so.1")
+            .env("DONT_FAKE_MONOTONIC", "1");
+        machine.up_with(up).map(|()| machine).unwrap()
+    };
+    let mut machines = std::thread::scope(|scope| {
+        [0, 1, 2, 3, 4, 5].map(|n| scope.spawn(move || up(n))).map(|start| start.join().unwrap())
+    });
+    machines.iter().for_each(|machine| machine.wait_for_members(6).unwrap());
+    let mut newcomer = up(0);
+    newcomer.wait_for_members(7).unwrap();
+    for machine in machines.iter_mut().chain([&mut newcomer]) {
+        assert!(!machine.node().unwrap().log().unwrap().contains("cannot be preloaded"));
+        machine.down().unwrap();
+    }
+}
+
+#[test]
+#[ignore = "needs network namespaces"]
+fn six_nodes_with_clocks_apart_meet_on_the_dht_crates_test_network() {
+    six_meet(n0_dht);
+}
+
+#[test]
+#[ignore = "needs network namespaces"]
+fn six_nodes_with_clocks_apart_meet_on_libtorrents_dht() {
+    six_meet(libtorrent_dht);
+}
+
+#[test]
+#[ignore = "needs network namespaces"]
+fn nodes_work_while_the_dht_is_down_and_meet_once_it_is_back() {
+    let lab = Lab::new(1).unwrap();
+    let [a, b, stranger] =
+        ["ours", "ours", "theirs"].map(|secret| start(&lab.hosts[0], secret, &ON_DHT));
+    a.node().unwrap().wait_for_log("cannot reach the DHT at 127.0.0.1:6881").unwrap();
+    swarm::offer(&a);
+    let _dht = n0_dht(&lab.hosts[0]);
+    swarm::finish(&a, &b);
+    stranger.node().unwrap().wait_for_log("the DHT answers").unwrap();
+    assert_eq!(stranger.json(&["peers"]).unwrap(), serde_json::json!([]));
+}
+
+#[test]
+#[ignore = "needs network namespaces"]
+fn publishing_recovers_after_the_dht_has_dropped_requests_and_forgotten_all() {
+    let lab = Lab::new(1).unwrap();
+    let (dht, a) = (n0_dht(&lab.hosts[0]), start(&lab.hosts[0], "ours", &ON_DHT));
+    a.node().unwrap().wait_for_log("the DHT answers").unwrap();
+    dht.signal(Signal::STOP).unwrap();
+    a.node().unwrap().wait_for_log("the DHT takes no records").unwrap();
+    drop(dht);
+    let _dht = n0_dht(&lab.hosts[0]);
+    // The newcomer's own records are of no use, since it takes no first packet.
+    lab.hosts[0].nft("input", "udp dport 7000 ct state new drop").unwrap();
+    start(&lab.hosts[0], "ours", &[&ON_DHT[..], &["--port", "7000"]].concat())
+        .wait_for_members(2)
+        .unwrap();
+}
+
+#[test]
+#[ignore = "needs network namespaces"]
+fn two_hosts_behind_nats_meet_on_the_dht_and_copy_an_item_through_the_relay() {
+    const RELAY: &str = "http://10.77.0.1:3340/";
+    let lab = Lab::new(3).unwrap();
+    let _relay = serve(lab.hosts[0].command(&[SERVICES, "relay", "10.77.0.1:3340"]));
+    let _dht = serve(lab.hosts[0].python("dht.py", &["10.77.0.1"]));
+    let homes = [1, 2].map(|n| lab.hosts[n].behind_nat().unwrap());
+    let flags = [
+        "--network",
+        "internet",
+        "--relay",
+        RELAY,
+        "--dht-bootstrap",
+        "10.77.0.1:6881",
+        "--pkarr",
+        "none",
+    ];
+    let [a, b] = homes.each_ref().map(|home| start(home, "ours", &flags));
+    swarm::offer(&a);
+    let size = swarm::finish(&a, &b);
+    assert!(lab.hosts[0].bytes_sent().unwrap() > size);
+    assert_eq!(a.json(&["status"]).unwrap()["relay"], RELAY);
+
+    let mut invited = homes[1].machine(DUNLIN).unwrap();
+    invited.up(&["--no-mdns", "--relay", RELAY, "--join", &a.run(&["invite"]).unwrap()]).unwrap();
+    invited.wait_for_members(3).unwrap();
+}
+
+#[test]
+#[ignore = "needs network namespaces"]
+fn a_peer_given_by_id_alone_is_found_through_pkarr_and_through_dns() {
+    let (lab, folder) = (Lab::new(4).unwrap(), tempfile::tempdir().unwrap());
+    let _server = serve(lab.hosts[0].command(&[SERVICES, "dns", "10.77.0.1", arg(folder.path())]));
+    let pkarr = ["--no-mdns", "--pkarr", "http://10.77.0.1:8080/pkarr"];
+    let a = start(&lab.hosts[1], "ours", &pkarr);
+    let id = a.id().unwrap();
+    let b = start(&lab.hosts[2], "ours", &[&pkarr[..], &["--peer", &id]].concat());
+    b.wait_for_members(2).unwrap();
+    let c = start(&lab.hosts[3], "ours", &["--no-mdns", "--dns", "peers.test@10.77.0.1:5300"]);
+    c.run(&["peers", "add", &id]).unwrap();
+    c.wait_for_members(3).unwrap();
+}
+
+#[test]
+#[ignore = "needs network namespaces"]
+fn a_server_that_was_turned_off_or_left_behind_stays_so() {
+    let lab = Lab::new(1).unwrap();
+    let _relay = serve(lab.hosts[0].command(&[SERVICES, "relay", "127.0.0.1:3340"]));
+    let mut a = lab.hosts[0].machine(DUNLIN).unwrap();
+    folder::write(&a.path("data"), &[("config.toml", b"relay = 'http://127.0.0.1:3340'")]).unwrap();
+    let again = ["--relay", "http://127.0.0.1:3340"];
+    for (flags, has_relay) in [
+        (&[][..], true),
+        (&[], true),
+        (&["--relay", "none"], false),
+        (&[], false),
+        (&again, true),
+        (&["--network", "local"], false),
+        (&[], false),
+    ] {
+        a.up(flags).unwrap();
+        // It waits for a relay that is to come.
+        a.run(&["invite"]).unwrap();
+        a.wait_for(&["status"], |status| status["relay"].is_string() == has_relay).unwrap();
+        a.down().unwrap();
+    }
+    for (flag, value) in [("--relay", "example.org"), ("--dht-bootstrap", "host"), ("--dns", "a@b")]
+    {
+        assert_says(
+            &a.refused(&["up", flag, value], 2).unwrap(),
+            &format!("{flag}: {value:?} is not"),
+        );
+    }
+}
+
+#[test]
+#[ignore = "needs network namespaces"]
+fn the_example_on_stock_iroh_gossip_finds_its_peers() {
+    let lab = Lab::new(1).unwrap();
+    let (_dht, secret) = (n0_dht(&lab.hosts[0]), "7".repeat(64));
+    let example = [env!("CARGO_BIN_EXE_gossip-example"), &secret, "127.0.0.1:6881"];
+    for peer in
+        [(); 3].map(|()| Running::spawn(lab.hosts[0].command(&example), &[]).unwrap()).each_ref()
+    {
+        let found = || Ok(std::collections::BTreeSet::from_iter(peer.output()?.lines()).len());
+        eventually(|| found().and_then(|count| (count == 2).then_some(()).context(peer.log()?)))
+            .unwrap();
+    }
+}
