@@ -33,6 +33,8 @@ use crate::{args::Up, data_dir::DataDir, output, server::Server};
 const EXIT_WAIT: Duration = Duration::from_millis(100);
 /// How long the start waits for the library's known items, so that the first `ls` has them.
 const LIBRARY_WAIT: Duration = Duration::from_secs(5);
+/// How long the relay and the address look-up may take before that is worth a warning.
+const SERVICE_WAIT: Duration = Duration::from_secs(10);
 
 pub(crate) fn run(dir: &DataDir, args: Up, json: bool) -> Result<()> {
     start_logging();
@@ -93,6 +95,7 @@ async fn serve(dir: &DataDir, args: Up, json: bool) -> Result<()> {
         stop: CancellationToken::new(),
     });
     tokio::spawn(server.clone().serve(listener));
+    tokio::spawn(log_services(server.clone()));
     dir.publish_control(server.url())?;
     tracing::info!("node {} is up", node.id());
     if json {
@@ -132,6 +135,13 @@ async fn spawn(
         }
         _ => error.into(),
     })
+}
+
+async fn log_services(server: Arc<Server>) {
+    let endpoint = server.node.transport().endpoint();
+    for problem in server.services.check(endpoint, server.network, SERVICE_WAIT).await {
+        tracing::warn!("{problem}, and it will be tried again");
+    }
 }
 
 async fn log_members(mut events: Events) {

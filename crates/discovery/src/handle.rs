@@ -128,7 +128,16 @@ impl<S: Swarm> Discovery<S> {
 
     /// Sets a field of this node's mDNS record, which anybody on the network can read. The key is
     /// ASCII without `=`, and with the value has at most 254 bytes.
-    pub fn set_label(&self, key: &str, value: String) {
+    ///
+    /// # Panics
+    ///
+    /// If they are not so.
+    pub fn set_label(&self, key: &'static str, value: String) {
+        let is_key = !key.is_empty() && key.is_ascii() && !key.contains('=');
+        assert!(
+            is_key && key.len() + value.len() < 255,
+            "{key:?} cannot be a field of a TXT record"
+        );
         self.shared
             .labels
             .send_if_modified(|labels| labels.insert(key.to_owned(), value.clone()) != Some(value));

@@ -135,8 +135,9 @@ async fn browse<S: Swarm>(
         tokio::select! {
             event = seen.recv_async() => match event.or(Err("its thread has ended"))? {
                 ServiceEvent::ServiceResolved(service) => {
-                    if let Some(peer) = advert.read(&service) {
-                        sightings.handle_seen(service.fullname, peer, Instant::now());
+                    match advert.read(&service) {
+                        Some(peer) => sightings.handle_seen(service.fullname, peer, Instant::now()),
+                        None => sightings.handle_gone(&service.fullname),
                     }
                 }
                 ServiceEvent::ServiceRemoved(_, name) => sightings.handle_gone(&name),

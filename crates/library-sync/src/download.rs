@@ -144,10 +144,16 @@ impl<'a> Download<'a> {
     }
 
     /// Notes whether it `is_waiting` for a source, and ends it if that has gone on for too long.
-    fn check_deadline(&self, is_waiting: bool) -> Result<(), Halt> {
+    fn check_deadline(&mut self, is_waiting: bool) -> Result<(), Halt> {
+        self.state.catalog.borrow().check(&self.offer.id, self.offer.manifest_hash)?;
+        // Its requests may stand in line behind those of the other downloads.
+        let is_moving = |meter: &Meter| meter.read(Instant::now()).rate > 0;
+        if !is_waiting && self.state.downloads.borrow().values().any(is_moving) {
+            self.extend_deadline();
+        }
         let left = self.deadline.saturating_duration_since(Instant::now());
         let kept = self.note(|progress| {
-            progress.gives_up_in = is_waiting.then_some(left.as_secs());
+            progress.gives_up_in = is_waiting.then_some(left.as_secs_f64().ceil() as u64);
             progress.bytes_done
         });
         // Sources that fail in turn must not keep it going for ever.

@@ -34,6 +34,9 @@ pub enum Error {
     /// Something that Dunlin did not make has a name that it needs.
     #[error("{} is in the way, and is not Dunlin's to replace; move it away", path.display())]
     InTheWay { path: PathBuf },
+    /// A running program has files open in the install, or works there.
+    #[error("{} is in use by {program}, whose next save would be lost; close that first", path.display())]
+    InUse { path: PathBuf, program: String },
     /// The folder is not one that can be removed.
     #[error("cannot remove {}: {reason}", path.display())]
     Unremovable { path: PathBuf, reason: &'static str },

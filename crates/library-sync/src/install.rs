@@ -43,7 +43,7 @@ pub struct Installed {
     pub archives: Vec<String>,
     /// The user's files whose paths the new version needed.
     pub kept: Vec<Kept>,
-    /// The entries of the archives that were left out.
+    /// What was left out: entries of the archives, and whatever lies beside those.
     pub skipped: Vec<Skipped>,
 }
 

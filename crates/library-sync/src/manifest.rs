@@ -17,8 +17,10 @@ use crate::{
 };
 
 // FastCDC's bounds. Changing any of them changes the hash of every large file.
-pub(crate) const MIN_CHUNK: usize = 64 << 10;
-pub(crate) const MEAN_CHUNK: usize = 256 << 10;
+pub(crate) const MIN_CHUNK: usize = 256 << 10;
+/// Being below the least, it only says how far FastCDC then looks for a cut: half of this on
+/// average. The bytes before that are skipped, and looking costs as much as hashing.
+pub(crate) const NORMAL_CHUNK: usize = 128 << 10;
 pub(crate) const MAX_CHUNK: usize = 1 << 20;
 
 /// A chunk's number, counted through all files in the order of their paths.

@@ -71,8 +71,10 @@ pub(crate) fn remove(item: &Item, request: &Remove, catalog: &Catalog) -> Result
     let path = item.index.root.join(item.id.as_str());
     let refuse = |reason| Err(Error::Unremovable { path: path.clone(), reason });
     let Some(folder) = item.open()? else { return refuse("it is no folder in the library") };
-    if folder.contains(INSTALL)? {
+    if folder.child_if_any(INSTALL)?.is_some() {
         return refuse("it has a local/, so uninstall it first");
+    } else if folder.contains(INSTALL)? {
+        return refuse("it has a link or a file called local, so move that away first");
     } else if folder.contains(INSTALLING)? || folder.contains(BACKUP)? {
         return refuse(
             "it has a .local.* folder that may hold your files, so move that away first",

@@ -94,8 +94,9 @@ impl Request {
             Self::Manifest { .. } => MAX_MANIFEST,
             Self::Chunks { .. } | Self::Wrong { .. } => MAX_BATCH_BYTES,
         };
+        // The wait for a turn is for this node's other requests, and no fault of the peer's.
+        let mut stream = transport.open(peer, SERVICE).await?;
         let exchange = async {
-            let mut stream = transport.open(peer, SERVICE).await?;
             stream.send(self).await?;
             match stream.recv(MAX_REQUEST).await? {
                 Reply { body: true } => stream.recv_bytes(limit).await.map(Some),

@@ -53,12 +53,14 @@ impl Node {
     pub async fn spawn(
         key: &NodeKey,
         secret: ClusterSecret,
-        config: Config,
+        mut config: Config,
     ) -> Result<Self, StartError> {
         #[cfg(feature = "dht")]
         let dht = config.dht_in_use().map(|dht| dht.check(&secret).map(|()| dht)).transpose()?;
         let endpoint =
             transport::bind_with(key, config.network, config.port, &config.services).await?;
+        config.transport.only_relay =
+            config.transport.only_relay.or(config.services.relay.own().cloned());
         let transport = Transport::new(endpoint.clone(), secret, config.transport);
         let store = config.store.unwrap_or_else(|| Store::in_memory(Default::default()));
         let membership =

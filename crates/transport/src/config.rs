@@ -19,6 +19,8 @@ pub struct Config {
     /// for between once and twice this time. Higher saves handshakes and costs memory.
     /// Default: 10 s.
     pub linger: Duration,
+    /// The one relay that peers are dialled through. Default: whichever each of them names.
+    pub only_relay: Option<crate::Url>,
 }
 
 impl Default for Config {
@@ -28,6 +30,7 @@ impl Default for Config {
             max_unproven: 128,
             max_links: 1024,
             linger: Duration::from_secs(10),
+            only_relay: None,
         }
     }
 }

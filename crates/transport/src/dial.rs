@@ -70,7 +70,11 @@ impl Shared {
     }
 
     async fn dial(self: &Arc<Self>, to: &PeerAddr) -> Result<(), LinkError> {
-        let addr = to.to_endpoint_addr().ok_or(LinkError::Failed("the id is no key".into()))?;
+        let mut addr = to.to_endpoint_addr().ok_or(LinkError::Failed("the id is no key".into()))?;
+        if let Some(only) = &self.config.only_relay {
+            addr.addrs
+                .retain(|addr| !matches!(addr, iroh::TransportAddr::Relay(url) if **url != *only));
+        }
         loop {
             let connecting = self.endpoint.connect(addr.clone(), ALPN);
             let conn = connecting.await.map_err(|error| LinkError::Failed(format!("{error:#}")))?;

@@ -1,13 +1,15 @@
 //! The outside services that an endpoint may use: relays, and the look-up of addresses by id.
 
-use std::net::SocketAddr;
+use std::{net::SocketAddr, time::Duration};
 
+use futures_util::StreamExt;
 use iroh::{
-    RelayMode,
+    Endpoint, RelayMode,
     address_lookup::{AddrFilter, DnsAddressLookup, PkarrPublisher, PkarrResolver},
     dns::DnsResolver,
     endpoint::Builder,
 };
+use tokio::time::{sleep, timeout};
 pub use url::Url;
 
 use crate::NetworkMode;
@@ -72,6 +74,40 @@ impl Services {
     /// Whether there is a relay in this mode.
     pub fn has_relay(&self, mode: NetworkMode) -> bool {
         self.relay.is_public(mode) || self.relay.own().is_some()
+    }
+
+    /// Gives each service of `endpoint` this long, and returns a sentence for each that fails.
+    pub async fn check(
+        &self,
+        endpoint: &Endpoint,
+        mode: NetworkMode,
+        patience: Duration,
+    ) -> Vec<String> {
+        let name = |own: Option<&Url>| own.map_or("of iroh's makers".into(), Url::to_string);
+        let is_published = async || {
+            let Ok(lookup) = endpoint.address_lookup() else { return false };
+            lookup.resolve(endpoint.id()).any(async |found| matches!(found, Ok(Ok(_)))).await
+        };
+        let published = async {
+            while (self.pkarr.own().is_some() || self.pkarr.is_public(mode))
+                && !is_published().await
+            {
+                sleep(patience / 5).await;
+            }
+        };
+        let online = async {
+            if self.has_relay(mode) {
+                endpoint.online().await
+            }
+        };
+        let (online, published) =
+            tokio::join!(timeout(patience, online), timeout(patience, published));
+        let relay =
+            online.err().map(|_| format!("the relay {} does not answer", name(self.relay.own())));
+        let pkarr = published.err().map(|_| {
+            format!("the Pkarr server {} does not have this node's address", name(self.pkarr.own()))
+        });
+        relay.into_iter().chain(pkarr).collect()
     }
 
     pub(crate) fn apply(&self, mode: NetworkMode, mut builder: Builder) -> Builder {

@@ -105,7 +105,7 @@ impl Room {
     fn new(seed: u64, sources: &[Source], receivers: usize, bytes: usize) -> Self {
         let (mut rng, count) = (Xoshiro256PlusPlus::seed_from_u64(seed), sources.len() + receivers);
         // About as FastCDC cuts.
-        let mut length = || rng.random_range(64 << 10..448 << 10) + rng.random_range(0..128 << 10);
+        let mut length = || rng.random_range(256 << 10..384 << 10);
         let lengths = Vec::from_iter((0..bytes / (320 << 10)).map(|_| length()));
         let manifest = || Answers::from([(None, lengths.len() * MANIFEST_BYTES)]);
         Self {

@@ -119,3 +119,22 @@ fn cancel_ends_a_download_whose_source_is_frozen_and_can_discard_it() {
     assert_eq!(b.json(&["cancel", "x", "--discard"]).unwrap()["discarded"], true);
     assert!(!b.item("x").exists());
 }
+
+#[test]
+#[cfg(target_os = "linux")]
+fn an_install_in_use_is_neither_updated_nor_uninstalled_and_private_folders_stay_private() {
+    use std::os::unix::fs::PermissionsExt;
+    let [a] = cluster();
+    folder::write(&a.item("x"), &[("version.ini", b"1"), ("save", b"blank")]).unwrap();
+    a.run(&["install", "x"]).unwrap();
+    let save = fs::File::options().append(true).open(a.item("x/local/save")).unwrap();
+    folder::write(&a.item("x"), &[("version.ini", b"2")]).unwrap();
+    for command in ["install", "uninstall"] {
+        assert_says(&a.refused(&[command, "x"], 1).unwrap(), "is in use by");
+    }
+    drop(save);
+    folder::write(&a.item("x/local"), &[("diary/page", b"mine")]).unwrap();
+    fs::set_permissions(a.item("x/local/diary"), fs::Permissions::from_mode(0o700)).unwrap();
+    dunlin_tests::process::eventually(|| a.run(&["install", "x"])).unwrap();
+    assert_eq!(fs::metadata(a.item("x/local/diary")).unwrap().permissions().mode() & 0o777, 0o700);
+}

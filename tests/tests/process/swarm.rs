@@ -106,6 +106,19 @@ fn with_no_source_left_get_says_that_it_waits_and_then_what_it_has_kept() {
 }
 
 #[test]
+fn a_download_ends_when_its_item_leaves_the_catalog() {
+    let [mut a, mut b] = cluster();
+    restart(&mut a, &["--upload-limit", "100K"]);
+    offer(&a);
+    let catalog = b.path("catalog");
+    fs::write(&catalog, "x").unwrap();
+    restart(&mut b, &["--catalog", arg(&catalog)]);
+    let get = get_until(&b, &[], "bytes_done", 1);
+    fs::write(&catalog, "other").unwrap();
+    assert_says(&get.finish().unwrap().refused(1).unwrap(), "x is not in the catalog");
+}
+
+#[test]
 fn each_direction_can_be_capped() {
     let [mut a, mut b, c] = cluster();
     offer(&a);

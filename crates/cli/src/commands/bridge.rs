@@ -48,7 +48,7 @@ fn peer(text: &str) -> Result<PeerAddr> {
     }
     let wrong =
         || Usage("--peer is an endpoint's whole ID@HOST:PORT, or an iroh endpoint ticket".into());
-    let (id, host) = args::peer(text).map_err(|_| wrong())?;
+    let (id, host) = args::peer(text).ok().filter(|(_, host)| host.is_some()).ok_or_else(wrong)?;
     let id = id.to_ascii_lowercase().parse::<EndpointId>().map_err(|_| wrong())?;
     Ok(PeerAddr::new(
         dunlin::identity::PeerId::from_bytes(*id.as_bytes()),

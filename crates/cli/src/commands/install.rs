@@ -13,7 +13,7 @@ pub(super) fn install(client: &Client, request: &api::Install, json: bool) -> Re
     for Kept { path, kept_as, .. } in &installed.kept {
         let kept_as = installed.path.join(kept_as);
         output::note(format_args!(
-            "warning: this version has its own {path:?}; yours is {kept_as:?}"
+            "warning: the place of your {path:?} was needed, so it is now {kept_as:?}"
         ));
     }
     if json {

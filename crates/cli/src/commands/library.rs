@@ -121,6 +121,9 @@ fn ls(client: &Client, json: bool) -> Result<()> {
     let rows = listings.into_iter().map(|row| {
         let here = match row {
             Listing { availability: Availability::Downloading, .. } => "downloading",
+            Listing { availability: Availability::LocalOnly, downloaded: true, .. } => {
+                "not in the catalog"
+            }
             Listing { installed: true, downloaded: true, .. } => "downloaded, installed",
             Listing { installed: true, .. } => "installed",
             Listing { downloaded: true, .. } => "downloaded",

@@ -46,9 +46,11 @@ impl From<library::Error> for Refusal {
             OwnWork { .. } | OwnFiles { .. } => (StatusCode::CONFLICT, Some("force")),
             TooLarge { .. } => (StatusCode::UNPROCESSABLE_ENTITY, Some("unlimited")),
             BadArchive { .. } => (StatusCode::UNPROCESSABLE_ENTITY, None),
-            InTheWay { .. } | Unremovable { .. } | Busy { .. } | Cancelled { .. } => {
-                (StatusCode::CONFLICT, None)
-            }
+            InTheWay { .. }
+            | InUse { .. }
+            | Unremovable { .. }
+            | Busy { .. }
+            | Cancelled { .. } => (StatusCode::CONFLICT, None),
             NotInCatalog { .. } | Pinned { .. } => (StatusCode::FORBIDDEN, None),
             Ambiguous { .. } => (StatusCode::CONFLICT, Some("manifest")),
             NeedsId { .. } => (StatusCode::BAD_REQUEST, Some("id")),

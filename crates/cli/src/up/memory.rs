@@ -77,7 +77,13 @@ impl Memory {
         let last = self.state.settings.network.unwrap_or_default();
         if let Some(mode) = given.flags.network.or(given.file.network).filter(|mode| *mode < last) {
             self.state.settings.network = Some(mode);
+            let before = self.state.settings.reach.clone();
             self.state.settings.reach.forget_servers();
+            if before != self.state.settings.reach {
+                tracing::warn!(
+                    "forgetting the servers that were named for {last} mode; without them, the internet mode uses the public ones"
+                );
+            }
             store::save(&self.dir.file(STATE), &self.state)?;
         }
         Ok(())
@@ -170,6 +176,7 @@ impl Memory {
         config.library.upload_limit = settings.upload_limit.and_then(NonZeroU64::new);
         config.library.download_limit = settings.download_limit.and_then(NonZeroU64::new);
         if let Some(CatalogSource::File(path)) = settings.catalog {
+            dunlin::library::Catalog::load(&path)?;
             config.library.catalog_file = Some(path);
         }
         config.pubsub.min_epoch = self.state.epoch.saturating_add(1);

@@ -116,7 +116,7 @@ fn zone(text: &str) -> Result<DnsZone, &'static str> {
     let (origin, server) = text.split_once('@').map_or((text, None), |(a, b)| (a, Some(b)));
     let mut zone = DnsZone::new(Some(origin).filter(|origin| is_host(origin)).ok_or(FORM)?);
     zone.server = server.map(str::parse).transpose().or(Err(FORM))?;
-    Ok(zone)
+    zone.server.is_none_or(|server| server.port() > 0).then_some(zone).ok_or(FORM)
 }
 
 fn node(text: &str) -> Result<String, &'static str> {
@@ -128,5 +128,12 @@ fn node(text: &str) -> Result<String, &'static str> {
 }
 
 fn is_host(text: &str) -> bool {
-    !text.is_empty() && text.chars().all(|c| c.is_ascii_alphanumeric() || ".-_".contains(c))
+    let is_label = |label: &str| {
+        (1..=63).contains(&label.len())
+            && label.chars().all(|c| c.is_ascii_alphanumeric() || "-_".contains(c))
+    };
+    match text.chars().all(|c| c.is_ascii_digit() || c == '.') {
+        true => text.parse::<std::net::Ipv4Addr>().is_ok(),
+        false => text.strip_suffix('.').unwrap_or(text).split('.').all(is_label),
+    }
 }

@@ -1,6 +1,11 @@
 //! Reads and writes slots on the Mainline DHT.
 
-use std::{future::ready, io, time::Duration};
+use std::{
+    future::ready,
+    io,
+    net::{IpAddr, SocketAddr},
+    time::Duration,
+};
 
 use futures_util::{Stream, StreamExt, stream};
 use n0_mainline::{Dht, MutableItem, SigningKey, errors::PutMutableError};
@@ -11,7 +16,11 @@ use super::proto::{Slot, Value};
 const LOOKUP_TIMEOUT: Duration = Duration::from_secs(5);
 
 #[derive(Clone)]
-pub(super) struct Client(Dht);
+pub(super) struct Client {
+    dht: Dht,
+    /// Whether it was entered at an address that is not a private one.
+    pub(super) may_be_public: bool,
+}
 
 impl Client {
     /// Enters the DHT through whichever of `nodes` answer.
@@ -28,14 +37,14 @@ impl Client {
         }
         let dht = Dht::builder().bootstrap(&sockets).port(0).build()?;
         match dht.bootstrapped().await? {
-            true => Ok(Self(dht)),
+            true => Ok(Self { dht, may_be_public: !sockets.iter().all(is_private) }),
             false => Err(io::Error::other("there is no answer")),
         }
     }
 
     /// What each of the slot's holders has.
     pub(super) fn get(&self, slot: Slot) -> impl Stream<Item = Value> + use<> {
-        let (dht, key) = (self.0.clone(), SigningKey::from_bytes(&slot.seed).verifying_key());
+        let (dht, key) = (self.dht.clone(), SigningKey::from_bytes(&slot.seed).verifying_key());
         let items =
             stream::once(
                 async move { dht.get_mutable(key.as_bytes(), Some(&slot.salt), None).await },
@@ -46,7 +55,7 @@ impl Client {
 
     /// Returns whether the DHT answered. Another's value may have won all the same.
     pub(super) fn put(&self, slot: Slot, value: Value) -> impl Future<Output = bool> + use<> {
-        let (dht, key) = (self.0.clone(), SigningKey::from_bytes(&slot.seed));
+        let (dht, key) = (self.dht.clone(), SigningKey::from_bytes(&slot.seed));
         let item = MutableItem::new(&key, &value.bytes, value.seq, Some(&slot.salt));
         async move {
             let result = dht.put_mutable(item, None).await;
@@ -56,4 +65,8 @@ impl Client {
             )
         }
     }
+}
+
+fn is_private(socket: &SocketAddr) -> bool {
+    matches!(socket.ip(), IpAddr::V4(ip) if ip.is_private() || ip.is_loopback() || ip.is_link_local())
 }

@@ -112,7 +112,10 @@ impl Config {
         } else if intervals.iter().flatten().any(|interval| interval.every.is_zero()) {
             "intervals cannot be 0".into()
         } else if secret.is_guessable()
-            && self.nodes.iter().any(|node| PUBLIC_NODES.contains(&node.as_str()))
+            && self
+                .nodes
+                .iter()
+                .any(|node| PUBLIC_NODES.iter().any(|public| public.eq_ignore_ascii_case(node)))
         {
             return Err(StartError::GuessableSecret);
         } else {

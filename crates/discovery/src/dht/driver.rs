@@ -20,8 +20,9 @@ use crate::{
     transport::iroh::Watcher,
 };
 
-/// The first pause between tries to enter the DHT. It doubles up to the longest of the settings.
-const CONNECT_PAUSE: Duration = Duration::from_secs(1);
+/// The first pause between tries to enter the DHT. It doubles up to the longest of the settings,
+/// until a put succeeds.
+const FIRST_PAUSE: Duration = Duration::from_secs(1);
 /// After this many failed puts in a row, it enters the DHT afresh. The nodes that it knew may all be
 /// gone, and the names may lead elsewhere by now.
 const MAX_FAILURES: u32 = 3;
@@ -33,41 +34,49 @@ enum Answer {
 }
 
 pub(super) async fn run<S: Swarm>(discovery: Discovery<S>, config: Config) {
-    loop {
-        let client = connect(&config).await;
-        if drive(&discovery, &config, client).await.is_none() {
-            return;
-        }
-        tracing::warn!("the DHT takes no records, and is entered afresh");
-    }
-}
-
-async fn connect(config: &Config) -> Client {
-    let mut pause = None;
-    loop {
-        match (Client::connect(&config.nodes).await, pause) {
-            (Ok(client), _) => {
-                tracing::info!("the DHT answers");
-                return client;
-            }
-            (Err(error), None) => {
-                let nodes = config.nodes.join(", ");
-                tracing::warn!("cannot reach the DHT at {nodes}, and will keep trying: {error}");
-            }
-            (Err(_), Some(_)) => {}
-        }
-        let next = pause.map_or(CONNECT_PAUSE, |last: Duration| config.max_pause.min(2 * last));
-        sleep(*pause.insert(next.max(CONNECT_PAUSE))).await;
-    }
-}
-
-/// Returns `None` when the swarm has stopped, and otherwise when the client is of no more use.
-async fn drive<S: Swarm>(discovery: &Discovery<S>, config: &Config, client: Client) -> Option<()> {
-    let (mut heard, mut addr) = (discovery.swarm().events(), discovery.endpoint().watch_addr());
     let key = NodeKey::from_bytes(&discovery.endpoint().secret_key().to_bytes());
-    let (secret, seed) = (discovery.secret().clone(), rand::random());
+    let (secret, addr) = (discovery.secret().clone(), discovery.endpoint().addr().into());
     let mut rendezvous =
-        Rendezvous::new(key, secret, addr.get().into(), config.clone(), seed, Instant::now());
+        Rendezvous::new(key, secret, addr, config.clone(), rand::random(), Instant::now());
+    // There is a pause for as long as it does not work.
+    let (mut pause, mut has_answered) = (None::<Duration>, false);
+    loop {
+        let problem = match Client::connect(&config.nodes).await {
+            Ok(client) => {
+                if !std::mem::replace(&mut has_answered, true) {
+                    tracing::info!("the DHT answers");
+                    if client.may_be_public && discovery.secret().is_guessable() {
+                        tracing::warn!(
+                            "the passphrase is easy to guess; if that DHT is the public one, strangers can join"
+                        );
+                    }
+                }
+                let driven = drive(&discovery, &config, &mut rendezvous, client, || pause = None);
+                let Some(()) = driven.await else { return };
+                "the DHT takes no records".to_owned()
+            }
+            Err(error) => format!("cannot reach the DHT at {} ({error})", config.nodes.join(", ")),
+        };
+        if pause.is_none() {
+            tracing::warn!("{problem}, and it will be tried again");
+        }
+        let next =
+            pause.map_or(FIRST_PAUSE, |last| config.max_pause.min(2 * last).max(FIRST_PAUSE));
+        sleep(*pause.insert(next)).await;
+    }
+}
+
+/// Returns `None` when the swarm has stopped, and otherwise when the client is of no more use. That
+/// is just after a put, and a read that is cut short then times out.
+async fn drive<S: Swarm>(
+    discovery: &Discovery<S>,
+    config: &Config,
+    rendezvous: &mut Rendezvous,
+    client: Client,
+    mut on_success: impl FnMut(),
+) -> Option<()> {
+    let (mut heard, mut addr) = (discovery.swarm().events(), discovery.endpoint().watch_addr());
+    rendezvous.handle_addr(addr.get().into(), Instant::now());
     let (mut answers, mut failures) = (SelectAll::<BoxStream<Answer>>::new(), 0);
     while failures < MAX_FAILURES {
         if rendezvous.poll_timeout() <= Instant::now() {
@@ -102,6 +111,7 @@ async fn drive<S: Swarm>(discovery: &Discovery<S>, config: &Config, client: Clie
                 Answer::Read(id) => rendezvous.handle_read(id, Instant::now()),
                 Answer::Put(id, is_done) => {
                     failures = if is_done { 0 } else { failures + 1 };
+                    is_done.then(&mut on_success);
                     rendezvous.handle_put(id, is_done, Instant::now());
                 }
             },

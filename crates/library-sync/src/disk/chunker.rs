@@ -9,7 +9,7 @@ use fastcdc::v2020::FastCDC;
 use rayon::prelude::*;
 use tokio_util::sync::CancellationToken;
 
-use crate::manifest::{Chunk, MAX_CHUNK, MEAN_CHUNK, MIN_CHUNK};
+use crate::manifest::{Chunk, MAX_CHUNK, NORMAL_CHUNK, MIN_CHUNK};
 
 const WINDOW: usize = 4 * MAX_CHUNK;
 const SEGMENT: u64 = if cfg!(test) { 3 << 20 } else { 64 << 20 };
@@ -60,7 +60,7 @@ fn cut(
         // A cut is final only if the chunker saw a whole chunk's length, or the end.
         let needed = if offset + wanted as u64 == len { 1 } else { MAX_CHUNK };
         let (window, mut start) = (&buffer[..wanted], 0);
-        let cutter = FastCDC::new(window, MIN_CHUNK, MEAN_CHUNK, MAX_CHUNK);
+        let cutter = FastCDC::new(window, MIN_CHUNK, NORMAL_CHUNK, MAX_CHUNK);
         while wanted - start >= needed && !is_done(offset) {
             let (_, end) = cutter.cut(start, wanted - start);
             chunks.push((offset, Chunk::of(&window[start..end])));
@@ -106,7 +106,7 @@ mod tests {
         blake3::Hasher::new().finalize_xof().fill(&mut bytes);
         // In zeros, cuts that start apart never meet.
         bytes[WINDOW..3 * WINDOW].fill(0);
-        let whole = FastCDC::new(&bytes, MIN_CHUNK, MEAN_CHUNK, MAX_CHUNK);
+        let whole = FastCDC::new(&bytes, MIN_CHUNK, NORMAL_CHUNK, MAX_CHUNK);
         let whole: Vec<_> = whole.map(|c| Chunk::of(&bytes[c.offset..][..c.length])).collect();
         assert_eq!(cut(&bytes), whole);
 

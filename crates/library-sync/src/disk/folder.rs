@@ -61,6 +61,18 @@ impl Folder {
         self.child(name)
     }
 
+    /// Lets others do here what they may in `model`. A file system without modes is no failure.
+    pub(crate) fn close_like(&self, model: &Self) {
+        #[cfg(unix)]
+        if let Ok(model) = model.dir.dir_metadata() {
+            use cap_std::fs::{Permissions, PermissionsExt};
+            let mode = model.permissions().mode() | 0o700;
+            self.dir.set_permissions(".", Permissions::from_mode(mode)).ok();
+        }
+        #[cfg(not(unix))]
+        let _ = model;
+    }
+
     pub(crate) fn names(&self) -> Result<Vec<OsString>> {
         let names = self.dir.entries().and_then(|all| all.map(|e| Ok(e?.file_name())).collect());
         names.map_err(|cause| Error::io("list", &self.path, cause))

@@ -6,6 +6,7 @@
 
 mod carry;
 mod inventory;
+mod users;
 
 use tokio_util::sync::CancellationToken;
 
@@ -47,6 +48,7 @@ pub(crate) fn install(
         (None, _) if item.contains(INSTALL)? => return Err(in_the_way(item, INSTALL)),
         (None, _) => Intent::Installing,
     };
+    check_is_unused(item)?;
     item.make_removable(INSTALL)?;
 
     let mut swap = || {
@@ -83,6 +85,7 @@ fn replace_local(
     item.child(RECEIPTS)?.save_list(PENDING, new)?;
     let mut kept = Vec::new();
     if item.child_if_any(INSTALL)?.is_some() {
+        check_is_unused(item)?;
         let (backup, old) = (move_to_backup(item)?, inventory(item, CURRENT)?);
         kept = carry::over(&backup, old.as_ref(), &staging, Some(new), cancel)?;
     }
@@ -102,6 +105,9 @@ pub(crate) fn uninstall(item: &Folder, force: bool, cancel: &CancellationToken) 
     let own = own_files(item, &local, force, cancel)?;
     if !own.is_empty() {
         return Err(refuse(own));
+    }
+    if !force {
+        check_is_unused(item)?;
     }
     drop(local);
     item.make_removable(INSTALL)?;
@@ -166,6 +172,11 @@ pub(super) fn settle_marked(item: &Folder) -> Result<()> {
         drop_staging(item)?;
     }
     Ok(())
+}
+
+fn check_is_unused(item: &Folder) -> Result<()> {
+    let path = item.path().join(INSTALL);
+    users::find(&path).map_or(Ok(()), |program| Err(Error::InUse { path, program }))
 }
 
 fn move_to_backup(item: &Folder) -> Result<Folder> {

@@ -63,7 +63,10 @@ pub(super) fn run(
     } else {
         names = extract(item, archives, &mut sink)?;
     }
-    let (entries, skipped) = sink.into_written();
+    let (entries, mut skipped) = sink.into_written();
+    let top = manifest.entries().iter().map(|entry| &entry.path).filter(|path| !path.contains('/'));
+    let beside = top.filter(|path| !names.is_empty() && *path != SENTINEL && !names.contains(path));
+    skipped.extend(beside.map(|path| Skipped::new(path, "is beside the archives and not in one")));
     Ok(Unpacked { inventory: Inventory::new(manifest.hash(), entries), archives: names, skipped })
 }
 

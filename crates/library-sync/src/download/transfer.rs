@@ -6,7 +6,11 @@ use std::{
     time::{Duration, Instant},
 };
 
-use tokio::{sync::Notify, task::JoinSet, time::sleep_until};
+use tokio::{
+    sync::Notify,
+    task::JoinSet,
+    time::{sleep_until, timeout},
+};
 use tokio_util::sync::{CancellationToken, DropGuard};
 
 use super::{Download, Halt, ask};
@@ -154,7 +158,9 @@ impl<'a, 'd> Transfer<'a, 'd> {
             // Its disk may have changed them without its knowing.
             if !wrong.is_empty() {
                 let complaint = Request::Wrong { id, hash, chunks: wrong.clone() };
-                complaint.ask(&transport, &addr, COMPLAINT_TIME).await.ok();
+                timeout(COMPLAINT_TIME, complaint.ask(&transport, &addr, COMPLAINT_TIME))
+                    .await
+                    .ok();
             }
             Ok(Ended::Request(number, peer, Ok(wrong)))
         });

@@ -137,6 +137,26 @@ fn a_peer_given_by_id_alone_is_found_through_pkarr_and_through_dns() {
 
 #[test]
 #[ignore = "needs network namespaces"]
+fn a_dead_server_is_logged_and_a_members_other_relay_is_not_used() {
+    let lab = Lab::new(2).unwrap();
+    let _relay = serve(lab.hosts[0].command(&[SERVICES, "relay", "10.77.0.1:3340"]));
+    let a = start(&lab.hosts[0], "ours", &["--relay", "http://10.77.0.1:3340"]);
+    lab.hosts[1].nft("output", "tcp dport 3340 counter").unwrap();
+    let dead = ["--relay", "http://10.77.0.1:9", "--pkarr", "http://10.77.0.1:9/pkarr"];
+    let b = start(
+        &lab.hosts[1],
+        "ours",
+        &[&dead[..], &["--join", &a.run(&["invite"]).unwrap()]].concat(),
+    );
+    b.wait_for_members(2).unwrap();
+    for problem in ["the relay http://10.77.0.1:9/ does not", "9/pkarr does not have"] {
+        b.node().unwrap().wait_for_log(problem).unwrap();
+    }
+    assert_eq!(lab.hosts[1].counted().unwrap(), 0);
+}
+
+#[test]
+#[ignore = "needs network namespaces"]
 fn a_server_that_was_turned_off_or_left_behind_stays_so() {
     let lab = Lab::new(1).unwrap();
     let _relay = serve(lab.hosts[0].command(&[SERVICES, "relay", "127.0.0.1:3340"]));
@@ -158,7 +178,8 @@ fn a_server_that_was_turned_off_or_left_behind_stays_so() {
         a.wait_for(&["status"], |status| status["relay"].is_string() == has_relay).unwrap();
         a.down().unwrap();
     }
-    for (flag, value) in [("--relay", "example.org"), ("--dht-bootstrap", "host"), ("--dns", "a@b")]
+    for (flag, value) in
+        [("--relay", "example.org"), ("--dht-bootstrap", "host"), ("--dns", "a..b")]
     {
         assert_says(
             &a.refused(&["up", flag, value], 2).unwrap(),

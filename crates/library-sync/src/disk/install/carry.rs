@@ -26,12 +26,12 @@ pub(super) fn over(
     let mut kept = Vec::new();
     for own in own_work(from, old, cancel)? {
         if own.is_folder {
-            make_way(to, &own.path)?;
+            make_way(from, to, &own.path)?;
             continue;
         }
         let Some((parent, name)) = own.path.parent().zip(own.path.file_name()) else { continue };
         let source = parent.iter().try_fold(from.clone(), |folder, name| folder.child(name))?;
-        let (target, target_path) = make_way(to, parent)?;
+        let (target, target_path) = make_way(from, to, parent)?;
 
         let key = Inventory::key(&own.path);
         let [before, after] = [old, new].map(|inventory| inventory?.entries.get(&key));
@@ -49,13 +49,17 @@ pub(super) fn over(
     Ok(kept)
 }
 
-/// Makes the folders of `path`, each under another name if a file has taken its own.
-fn make_way(root: &Folder, path: &Path) -> Result<(Folder, PathBuf)> {
-    let (mut folder, mut made) = (root.clone(), PathBuf::new());
+/// Makes the folders of `path`, each under another name if a file has taken its own. A new one is
+/// as closed to others as it was in `from`.
+fn make_way(from: &Folder, root: &Folder, path: &Path) -> Result<(Folder, PathBuf)> {
+    let (mut source, mut folder, mut made) = (from.clone(), root.clone(), PathBuf::new());
     for wanted in path {
         let fits = |name: &OsStr| Ok(folder.metadata(name)?.is_none_or(|found| found.is_dir()));
         let name = first_name(wanted, fits)?;
+        source = source.child(wanted)?;
+        let is_new = !folder.contains(&name)?;
         folder = folder.create_child(&name)?;
+        is_new.then(|| folder.close_like(&source));
         made.push(name);
     }
     Ok((folder, made))

@@ -107,7 +107,11 @@ fn every_format_is_told_by_its_content_and_keeps_links_and_the_executable_bit() 
     for (format, pack) in FORMATS {
         let bench = Bench::new();
         let installed = install_from(&bench, &[("game", &pack(GAME)), ("setup.cmd", b"rem")]);
-        assert_eq!(installed.unwrap().archives, ["game"], "{format}");
+        let Installed { archives, skipped, .. } = installed.unwrap();
+        assert!(
+            archives == ["game"] && skipped.len() == 1 && skipped[0].path == "setup.cmd",
+            "{format}"
+        );
         assert_eq!(bench.installed(), map(&[GAME]), "{format}");
         let mode =
             |path| std::os::unix::fs::MetadataExt::mode(&bench.path(path).metadata().unwrap());
