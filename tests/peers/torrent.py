@@ -5,9 +5,10 @@ seed TORRENT PARENT ADDRESS
 fetch TORRENT PARENT ADDRESS PEER...
 
 `seed` and `fetch` report on standard error, and run until they are killed. `fetch` begins at
-SIGUSR1.
+SIGUSR1. The variable LINKS is `fast` or `slow`.
 """
 
+import os
 import signal
 import sys
 from pathlib import Path
@@ -27,7 +28,8 @@ def make(torrent: Path, folder: Path) -> None:
 
 
 def start(address: str) -> Any:
-    settings = lt.high_performance_seed()
+    # On slow links the preset's long queues cost half again as much time as the defaults.
+    settings = lt.high_performance_seed() if os.environ["LINKS"] == "fast" else {}
     for service in ["dht", "lsd", "upnp", "natpmp", "outgoing_utp", "incoming_utp"]:
         settings[f"enable_{service}"] = False
     settings.update(

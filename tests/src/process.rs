@@ -1,5 +1,6 @@
 //! Runs real `dunlin` processes. Whatever is dropped is killed, and its folders are deleted.
 
+mod api;
 mod lab;
 mod running;
 
@@ -16,6 +17,7 @@ use serde_json::Value;
 use tempfile::TempDir;
 
 pub use self::{
+    api::Api,
     lab::{Host, Lab},
     running::{Finished, Running},
 };

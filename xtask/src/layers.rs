@@ -6,13 +6,14 @@ use serde_json::Value;
 use crate::cargo;
 
 /// Each layer, and the one that it stands on.
-const LAYERS: [(&str, Option<&str>); 7] = [
+const LAYERS: [(&str, Option<&str>); 8] = [
     ("dunlin-identity", None),
     ("dunlin-transport", Some("dunlin-identity")),
     ("dunlin-membership", Some("dunlin-transport")),
     ("dunlin-pubsub", Some("dunlin-membership")),
     ("dunlin-discovery", Some("dunlin-pubsub")),
     ("dunlin-library-sync", Some("dunlin-discovery")),
+    ("dunlin-raft", Some("dunlin-discovery")),
     (CLI, Some(NODE)),
 ];
 /// It alone names several layers.

@@ -7,7 +7,9 @@ use anyhow::Result;
 use crate::cargo;
 
 pub(crate) fn run(kind: &str, name: Option<&OsString>) -> Result<()> {
-    let [dunlin, measure, ..] =
-        cargo::build("release", ["dunlin", "measure", "stock-services", "stock-transfer"])?;
+    let [dunlin, measure, ..] = cargo::build(
+        "release",
+        ["dunlin", "measure", "stock-services", "stock-transfer", "stock-writers"],
+    )?;
     cargo::run(Command::new(measure).arg(kind).arg(dunlin).args(name))
 }

@@ -2,6 +2,7 @@
 //! changed.
 
 pub(crate) mod library;
+pub(crate) mod raft;
 
 use std::{collections::BTreeMap, net::SocketAddr, ops::RangeInclusive, str::FromStr};
 

@@ -1,6 +1,7 @@
 //! The command line. The doc comments here are its help text.
 
 mod library;
+pub(crate) mod raft;
 
 use std::{
     ffi::OsString,
@@ -74,6 +75,15 @@ pub(crate) enum Command {
     Bridge(Bridge),
     #[command(flatten)]
     Library(LibraryCommand),
+    /// Read and write the cluster's key-value store
+    #[command(subcommand)]
+    Kv(raft::Kv),
+    /// Show or change the Raft group that keeps that store
+    #[command(subcommand)]
+    Raft(raft::Raft),
+    /// Decide which items count, for every node with `--catalog cluster`
+    #[command(subcommand)]
+    Catalog(raft::Catalog),
 }
 
 #[derive(Debug, clap::Args)]
@@ -115,7 +125,8 @@ pub(crate) struct Up {
     /// The library's folder [default: `library` in the data folder]
     #[arg(long, value_name = "DIR")]
     pub(crate) library: Option<PathBuf>,
-    /// A file that lists the items that count, one id a line, or `none` for all [default: none]
+    /// A file that lists the items that count, one id a line; `cluster` for the Raft store's
+    /// list; or `none` for all [default: none]
     #[arg(long, value_name = "FILE")]
     pub(crate) catalog: Option<PathBuf>,
     /// The most bytes a second to send to other members, such as 500K or 10M, or 0 for no cap
@@ -124,6 +135,13 @@ pub(crate) struct Up {
     /// The most bytes a second to fetch from them, or 0 for no cap
     #[arg(long, value_name = "RATE", value_parser = rate)]
     pub(crate) download_limit: Option<u64>,
+    /// Keep a copy of the Raft store, and be one of N founding voters if there is no group yet. 0
+    /// keeps none [default: 0]
+    #[arg(long, value_name = "N")]
+    pub(crate) raft_expect: Option<u8>,
+    /// Do not announce this node. Others then see changes to its library late
+    #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true, default_missing_value = "true")]
+    pub(crate) no_announcer: Option<bool>,
     /// The control API's address on loopback [default: a free port]
     #[arg(long, value_name = "ADDR", value_parser = control)]
     pub(crate) control: Option<SocketAddr>,

@@ -7,6 +7,7 @@ mod library;
 mod peers;
 mod progress;
 mod publish;
+mod raft;
 mod subscribe;
 
 use anyhow::Result;
@@ -36,5 +37,8 @@ pub(crate) fn run(Args { data_dir, json, command }: Args) -> Result<()> {
         Command::Sub(args) => subscribe::run(&client()?, &args, json),
         Command::Bridge(args) => bridge::run(&dir, args, json),
         Command::Library(command) => library::run(&client()?, command, json),
+        Command::Kv(command) => raft::kv(&client()?, command, json),
+        Command::Raft(command) => raft::raft(&client()?, command, json),
+        Command::Catalog(command) => raft::catalog(&client()?, command, json),
     }
 }

@@ -3,6 +3,7 @@
 mod api;
 mod args;
 mod bridge;
+mod catalog;
 mod client;
 mod commands;
 mod data_dir;

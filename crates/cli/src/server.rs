@@ -5,6 +5,7 @@ mod failure;
 mod handlers;
 mod library;
 mod peers;
+mod raft;
 
 use std::{future::IntoFuture, io, net::SocketAddr, sync::Arc};
 
@@ -26,6 +27,8 @@ use crate::{api, data_dir::DataDir};
 
 /// Room for the longest line, and for what was read with it.
 const MAX_BODY: usize = 2 * MAX_PAYLOAD;
+/// Room for two values, even if JSON escapes each of their bytes.
+const MAX_VALUES: usize = 13 * dunlin::raft::MAX_VALUE;
 
 pub(crate) struct Server {
     pub(crate) node: Node,
@@ -67,7 +70,20 @@ impl Server {
             .route("/uninstall", post(library::uninstall))
             .route("/rm", post(library::remove))
             .route("/cancel", post(library::cancel))
-            .route("/verify", post(library::verify));
+            .route("/verify", post(library::verify))
+            .route("/kv/get", post(raft::get))
+            .route("/kv/put", post(raft::put).layer(DefaultBodyLimit::max(MAX_VALUES)))
+            .route("/kv/del", post(raft::del))
+            .route("/kv/cas", post(raft::cas).layer(DefaultBodyLimit::max(MAX_VALUES)))
+            .route("/kv/list", post(raft::list))
+            .route("/kv/watch", post(raft::watch))
+            .route("/raft", get(raft::status))
+            .route("/raft/promote", post(raft::promote))
+            .route("/raft/remove", post(raft::remove))
+            .route("/raft/keep", post(raft::keep))
+            .route("/catalog", get(raft::catalog))
+            .route("/catalog/add", post(raft::add_item))
+            .route("/catalog/remove", post(raft::remove_item));
         let app = Router::new()
             .nest(api::PREFIX, routes)
             .layer(DefaultBodyLimit::max(MAX_BODY))

@@ -66,6 +66,8 @@ async fn serve(dir: &DataDir, args: Up, json: bool) -> Result<()> {
     }
     config.library_dir = Some(library_dir);
     config.store = Some(store);
+    let follower = memory.catalog_follower(&secret)?;
+    follower.iter().for_each(|follower| config.library.catalog = follower.catalog());
     let (network, control) = (config.network, memory.settings().control_addr());
     let services = config.services.clone();
     let listener = TcpListener::bind(control).await.with_context(|| {
@@ -83,6 +85,7 @@ async fn serve(dir: &DataDir, args: Up, json: bool) -> Result<()> {
     }
     node.membership().join(cluster.contacts.into_iter().chain(cluster.by_hand));
     let library = node.library().context("the node has no library")?.clone();
+    follower.map(|follower| tokio::spawn(follower.run(node.raft().clone(), library.clone())));
     tokio::time::timeout(LIBRARY_WAIT, library.ready()).await.ok();
     let server = Arc::new(Server {
         library,
@@ -125,6 +128,7 @@ async fn spawn(
         match Node::spawn(key, secret.clone(), config).await {
             Ok(node) => return Ok(node),
             Err(StartError::Bind(error)) => tracing::warn!("{error}; taking another port"),
+            Err(error @ StartError::Raft(_)) => return Err(error.into()),
             Err(_) => {}
         }
     }

@@ -6,6 +6,8 @@ use std::time::Duration;
 #[derive(Debug, Clone)]
 #[non_exhaustive]
 pub struct Config {
+    /// Whether this node announces itself. If not, it only listens. Default: yes.
+    pub announce: bool,
     /// The numeric id to announce. Default: the first 8 bytes of the peer id, big-endian.
     pub node_id: Option<u64>,
     /// The time between announcements in a small cluster. An entry expires after three and a half
@@ -26,6 +28,7 @@ pub struct Config {
 impl Default for Config {
     fn default() -> Self {
         Self {
+            announce: true,
             node_id: None,
             interval: Duration::from_secs(10),
             idle_rate: 4,

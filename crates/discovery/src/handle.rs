@@ -170,6 +170,11 @@ impl<S: Swarm> Discovery<S> {
         Events(self.events.upgrade().map(|sender| sender.subscribe()))
     }
 
+    /// Whether it [announces](Config::announce) this node.
+    pub fn is_announcing(&self) -> bool {
+        self.shared.announcer().is_announcing()
+    }
+
     /// The counts so far.
     pub fn counters(&self) -> Counters {
         self.shared.announcer().counters()

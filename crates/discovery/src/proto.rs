@@ -178,7 +178,9 @@ impl Announcer {
             let reminder = Reminder { by: self.key.id(), time_us, latest };
             self.outputs.push_back(Output::Remind(cbor::encode(&reminder).into()));
         }
-        if self.due <= now {
+        if self.due <= now && !self.config.announce {
+            self.due = now + self.config.interval;
+        } else if self.due <= now {
             let idle_round =
                 Duration::from_secs(self.directory.len() as u64) / self.config.idle_rate.max(1);
             let interval = self.config.interval.max(idle_round).max(self.round());
@@ -206,6 +208,10 @@ impl Announcer {
 
     pub(crate) fn directory(&self) -> &Directory {
         &self.directory
+    }
+
+    pub(crate) fn is_announcing(&self) -> bool {
+        self.config.announce
     }
 
     pub(crate) fn counters(&self) -> Counters {

@@ -86,6 +86,12 @@ impl HashPrefix {
     }
 }
 
+impl fmt::Display for HashPrefix {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(&self.0)
+    }
+}
+
 impl From<ManifestHash> for HashPrefix {
     fn from(hash: ManifestHash) -> Self {
         Self(hash.to_string())

@@ -201,6 +201,8 @@ impl Swarm {
     }
 
     fn schedule(&mut self, work: impl FnOnce(&mut Scheduler, &mut Outbox)) {
-        self.scheduler.as_mut().map(|scheduler| work(scheduler, &mut self.outbox));
+        if let Some(scheduler) = &mut self.scheduler {
+            work(scheduler, &mut self.outbox);
+        }
     }
 }

@@ -40,7 +40,7 @@ impl Driver {
     ) -> Result<Self, ServiceTaken> {
         let mut service = Service::new("dunlin/membership/1");
         service.max_backlog = 16 << 20;
-        service.priority = 2;
+        service.priority = 3;
         let channel = shared.transport.channel(service)?;
         let policy = shared.store.admission().policy.subscribe();
         let mut driver = Self { shared, channel, events, policy, location, holds: HashMap::new() };

@@ -41,6 +41,9 @@ pub struct Config {
     pub lan: Option<discovery::lan::Config>,
     /// The library.
     pub library: library::Config,
+    /// The Raft store.
+    #[cfg(feature = "raft")]
+    pub raft: crate::raft::Config,
 }
 
 impl Default for Config {
@@ -63,6 +66,8 @@ impl Default for Config {
             #[cfg(feature = "mdns")]
             lan: Some(Default::default()),
             library: Default::default(),
+            #[cfg(feature = "raft")]
+            raft: Default::default(),
         }
     }
 }

@@ -40,5 +40,7 @@ pub use dunlin_identity as identity;
 pub use dunlin_library_sync as library;
 pub use dunlin_membership as membership;
 pub use dunlin_pubsub as pubsub;
+#[cfg(feature = "raft")]
+pub use dunlin_raft as raft;
 pub use dunlin_transport as transport;
 pub use node::{Node, StartError};

@@ -33,6 +33,10 @@ pub enum StartError {
     #[cfg(feature = "dht")]
     #[error(transparent)]
     Dht(#[from] dht::StartError),
+    /// The Raft store cannot be opened.
+    #[cfg(feature = "raft")]
+    #[error(transparent)]
+    Raft(#[from] crate::raft::StartError),
 }
 
 /// A running node. Clones are cheap, and dropping the last stops it without a goodbye.
@@ -45,6 +49,8 @@ pub struct Node {
     lan: Option<Lan>,
     #[cfg(feature = "dht")]
     dht: Option<Dht>,
+    #[cfg(feature = "raft")]
+    raft: crate::raft::Raft,
 }
 
 impl Node {
@@ -67,6 +73,8 @@ impl Node {
             Membership::spawn_with(&transport, config.profile, config.membership, store)?;
         let pubsub = PubSub::spawn(&membership, config.pubsub)?;
         let discovery = Discovery::spawn(&pubsub, config.discovery);
+        #[cfg(feature = "raft")]
+        let raft = crate::raft::Raft::spawn(&discovery, config.raft).await?;
         let library = config.library_dir.map(|dir| Library::spawn(&discovery, dir, config.library));
         let library = library.transpose()?;
         // After those, so that the first peer finds every service running.
@@ -77,6 +85,8 @@ impl Node {
                 .map(|lan| Lan::spawn(&discovery, lan)),
             #[cfg(feature = "dht")]
             dht: dht.map(|dht| Dht::spawn(&discovery, dht)).transpose()?,
+            #[cfg(feature = "raft")]
+            raft,
             discovery,
             library,
             router,
@@ -119,14 +129,22 @@ impl Node {
         self.library.as_ref()
     }
 
+    /// The cluster's key-value store.
+    #[cfg(feature = "raft")]
+    pub fn raft(&self) -> &crate::raft::Raft {
+        &self.raft
+    }
+
     /// Sends what is queued, says goodbye and stops, for every clone. It waits for its peers
-    /// for 650 ms at most, and for the store to be written.
+    /// for 800 ms at most, and for the store to be written.
     pub async fn shutdown(&self) {
         #[cfg(feature = "dht")]
         self.dht.iter().for_each(Dht::shutdown);
         #[cfg(feature = "mdns")]
         self.lan.iter().for_each(Lan::shutdown);
         self.library.iter().for_each(Library::shutdown);
+        #[cfg(feature = "raft")]
+        tokio::time::timeout(CLOSE_WAIT, self.raft.shutdown()).await.ok();
         self.discovery.shutdown();
         if !self.pubsub().shutdown().await {
             tracing::warn!("a neighbour did not acknowledge the last messages, which may be lost");

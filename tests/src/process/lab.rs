@@ -164,6 +164,14 @@ impl Host {
         self.command(&[&["/usr/bin/python3", &script], args].concat())
     }
 
+    /// Moves the calling thread to this host, for good.
+    #[cfg(target_os = "linux")]
+    pub fn enter(&self) -> Result<()> {
+        use std::os::fd::AsFd;
+        let namespace = std::fs::File::open(format!("/run/netns/{}", self.namespace.0))?;
+        Ok(rustix::thread::move_into_link_name_space(namespace.as_fd(), None)?)
+    }
+
     /// Runs a line of `ip`.
     pub fn ip(&self, line: &str) -> Result<()> {
         self.namespace.ip(&format!("{line}\n")).map(drop)

@@ -266,7 +266,7 @@ impl Room {
     }
 
     fn delay(&self, a: usize, b: usize) -> usize {
-        1 + (self.distance(a, b) as usize * MAX_DELAY >> 16)
+        1 + ((self.distance(a, b) as usize * MAX_DELAY) >> 16)
     }
 
     fn distance(&self, a: usize, b: usize) -> u16 {

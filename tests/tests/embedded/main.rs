@@ -4,6 +4,7 @@ mod discovery;
 #[cfg(target_os = "linux")]
 mod library;
 mod pubsub;
+mod raft;
 mod swarm;
 
 use std::time::Duration;

@@ -59,5 +59,4 @@ fn a_catalog_that_cannot_be_used_fails_the_start() {
         |catalog, status| a.refused(&["up", "--network", "local", "--catalog", catalog], status);
     let missing = a.path("missing");
     assert_says(&up(arg(&missing), 1).unwrap(), "cannot use the catalog");
-    assert_says(&up("cluster", 2).unwrap(), "give a file");
 }

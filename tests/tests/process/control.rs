@@ -44,6 +44,9 @@ fn every_route_wants_the_token_and_every_failure_is_json() {
         "rm",
         "cancel",
         "verify",
+        "kv/put",
+        "raft",
+        "catalog",
     ] {
         for (method, token) in [("GET", ""), ("POST", &token[1..])] {
             assert_eq!(call(method, route, token).0, 401, "{method} {route}");

@@ -14,6 +14,7 @@ mod messages;
 #[cfg(target_os = "linux")]
 mod netns;
 mod peers;
+mod raft;
 mod refusals;
 mod rogue;
 mod settings;

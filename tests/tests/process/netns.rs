@@ -2,6 +2,7 @@
 
 mod lan;
 mod outside;
+mod raft;
 
 use std::{fs, process::Command};
 

@@ -5,10 +5,9 @@ use std::{
     time::{Duration, Instant},
 };
 
-use anyhow::ensure;
 use dunlin_tests::{
     folder::{self, noise},
-    process::{Machine, Running, eventually},
+    process::{Machine, Running, wait_until},
 };
 use rustix::process::Signal;
 use serde_json::Value;
@@ -68,7 +67,7 @@ fn receivers_finish_among_themselves_once_each_chunk_is_with_one_of_them() {
         let paths = receivers.map(|m| ["x/.download/tree", "x"].map(|at| m.item(at).join(name)));
         let is_held =
             || paths.as_flattened().iter().any(|p| fs::read(p).is_ok_and(|b| b == *bytes));
-        eventually(|| Ok(ensure!(is_held(), "nobody has {name}"))).unwrap();
+        wait_until(|| Ok(is_held())).expect(name);
     }
     drop(a.take_node());
     for (machine, get) in receivers.iter().zip(gets) {

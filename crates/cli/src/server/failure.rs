@@ -5,7 +5,7 @@ use axum::{
     http::{StatusCode, header},
     response::{IntoResponse, Response},
 };
-use dunlin::{identity::store::StoreError, library, pubsub::PublishError};
+use dunlin::{identity::store::StoreError, library, pubsub::PublishError, raft};
 
 use crate::api::Failure;
 
@@ -62,6 +62,26 @@ impl From<library::Error> for Refusal {
             _ => (StatusCode::INTERNAL_SERVER_ERROR, None),
         };
         Self(status, Failure { error: error.to_string(), needs: needs.map(String::from) })
+    }
+}
+
+impl From<raft::Error> for Refusal {
+    fn from(error: raft::Error) -> Self {
+        use raft::Error::*;
+        let (status, cure) = match error {
+            KeySize { len: 0 } => (StatusCode::BAD_REQUEST, ""),
+            KeySize { .. } | ValueSize { .. } => (StatusCode::PAYLOAD_TOO_LARGE, ""),
+            Full => (StatusCode::INSUFFICIENT_STORAGE, ""),
+            NoReplica => {
+                (StatusCode::SERVICE_UNAVAILABLE, "; start some with `dunlin up --raft-expect N`")
+            }
+            NoQuorum { .. } => (StatusCode::SERVICE_UNAVAILABLE, ""),
+            TwoGroups { .. } => {
+                (StatusCode::CONFLICT, " with `dunlin raft keep` on one of its replicas")
+            }
+            _ => (StatusCode::CONFLICT, ""),
+        };
+        Self::new(status, format!("{error}{cure}"))
     }
 }
 

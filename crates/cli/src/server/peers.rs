@@ -90,8 +90,22 @@ fn decide(
 
 /// The other peer that `text` means: by its id, its name or the start of its id.
 fn resolve(membership: &Membership, text: &str) -> Result<PeerId, Refusal> {
+    let other =
+        Some(resolve_among(membership, text, [])?).filter(|id| *id != membership.transport().id());
+    other.ok_or_else(|| {
+        Refusal::new(StatusCode::BAD_REQUEST, format!("{text:?} is this node itself"))
+    })
+}
+
+/// The same, with this node and these `more` to choose from too.
+pub(super) fn resolve_among(
+    membership: &Membership,
+    text: &str,
+    more: impl IntoIterator<Item = PeerId>,
+) -> Result<PeerId, Refusal> {
     let (text, policy) = (text.trim(), membership.admission().policy());
-    let mut known = BTreeMap::<PeerId, Option<PeerName>>::new();
+    let mut known =
+        BTreeMap::<_, Option<PeerName>>::from_iter(more.into_iter().map(|id| (id, None)));
     known.extend(policy.allowed.iter().chain(&policy.revoked).map(|id| (*id, None)));
     known.extend(membership.registry().list().into_iter().map(|record| (record.id, record.name)));
     known.extend(membership.members().into_iter().map(|member| (member.id(), member.profile.name)));
@@ -105,8 +119,7 @@ fn resolve(membership: &Membership, text: &str) -> Result<PeerId, Refusal> {
     }
     let found = text.parse().map_or_else(|_| known.into_keys().collect(), |id| vec![id]);
     let (status, error) = match found[..] {
-        [id] if id != membership.transport().id() => return Ok(id),
-        [_] => (StatusCode::BAD_REQUEST, format!("{text:?} is this node itself")),
+        [id] => return Ok(id),
         [] => {
             let advice = "give the whole id from its `dunlin status`";
             (

@@ -52,6 +52,10 @@ struct File {
     upload_limit: Option<toml::Value>,
     #[serde(alias = "download-limit")]
     download_limit: Option<toml::Value>,
+    #[serde(alias = "raft-expect")]
+    raft_expect: Option<u8>,
+    #[serde(alias = "no-announcer")]
+    no_announcer: Option<bool>,
     control: Option<String>,
     retention: Option<NonZeroU32>,
     #[serde(alias = "retention-mib")]
@@ -104,6 +108,8 @@ fn parse(text: &str, path: &Path) -> Result<(Settings, Entrance)> {
             .transpose()?,
         upload_limit: field("upload_limit", file.upload_limit.map(rate))?,
         download_limit: field("download_limit", file.download_limit.map(rate))?,
+        raft_expect: file.raft_expect,
+        no_announcer: file.no_announcer,
         control: field("control", file.control.as_deref().map(args::control))?,
         retention: file.retention,
         retention_mib: file.retention_mib,

@@ -10,6 +10,7 @@ use dunlin::{
         store::{self, StoreError, Stored},
     },
     membership::{Admission, AdmissionMode, RegistryConfig, Store},
+    raft::Replica,
     transport::NetworkMode,
 };
 use serde::{Deserialize, Serialize};
@@ -19,7 +20,7 @@ use super::{
     cluster::Cluster,
     settings::{CatalogSource, Given, Settings},
 };
-use crate::{Usage, data_dir::DataDir};
+use crate::{Usage, catalog::Follower, data_dir::DataDir};
 
 const STATE: &str = "state.json";
 const SECRET: &str = "secret.json";
@@ -179,6 +180,9 @@ impl Memory {
             dunlin::library::Catalog::load(&path)?;
             config.library.catalog_file = Some(path);
         }
+        config.discovery.announce = settings.no_announcer != Some(true);
+        let expect = settings.raft_expect.and_then(|count| count.try_into().ok());
+        config.raft.replica = expect.map(|expect| Replica::new(self.dir.file("raft"), expect));
         config.pubsub.min_epoch = self.state.epoch.saturating_add(1);
         if let Some(seconds) = settings.retention {
             config.pubsub.retention = std::time::Duration::from_secs(seconds.get().into());
@@ -191,6 +195,13 @@ impl Memory {
             config.pubsub.subscriber_bytes = config.pubsub.subscriber_bytes.saturating_add(more);
         }
         Ok(config)
+    }
+
+    /// With `--catalog cluster`, the last copy of that of this cluster.
+    pub(super) fn catalog_follower(&self, secret: &ClusterSecret) -> Result<Option<Follower>> {
+        let is_wanted = matches!(self.state.settings.catalog, Some(CatalogSource::Cluster));
+        let path = self.dir.file(&format!("catalog.{}.json", tag(secret)));
+        Ok(is_wanted.then(|| Follower::load(path)).transpose()?)
     }
 
     /// Writes everything down.

@@ -43,6 +43,8 @@ pub(super) struct Settings {
     /// In bytes a second, with 0 for no cap.
     pub(super) upload_limit: Option<u64>,
     pub(super) download_limit: Option<u64>,
+    pub(super) raft_expect: Option<u8>,
+    pub(super) no_announcer: Option<bool>,
     pub(super) control: Option<SocketAddr>,
     /// In seconds.
     pub(super) retention: Option<NonZeroU32>,
@@ -54,6 +56,7 @@ pub(super) struct Settings {
 #[serde(rename_all = "snake_case")]
 pub(super) enum CatalogSource {
     None,
+    Cluster,
     File(PathBuf),
 }
 
@@ -64,7 +67,7 @@ impl CatalogSource {
             |why: &str| Err(Usage(format!("the catalog {} {why}", given.display())).into());
         match given.to_str() {
             Some("none") => Ok(Self::None),
-            Some("cluster") => refuse("needs a Raft store, which this release lacks; give a file"),
+            Some("cluster") => Ok(Self::Cluster),
             Some(_) => {
                 let path = place(given)?;
                 Catalog::load(&path)?;
@@ -90,6 +93,8 @@ impl Settings {
             catalog: self.catalog.or(weaker.catalog),
             upload_limit: self.upload_limit.or(weaker.upload_limit),
             download_limit: self.download_limit.or(weaker.download_limit),
+            raft_expect: self.raft_expect.or(weaker.raft_expect),
+            no_announcer: self.no_announcer.or(weaker.no_announcer),
             control: self.control.or(weaker.control),
             retention: self.retention.or(weaker.retention),
             retention_mib: self.retention_mib.or(weaker.retention_mib),
@@ -130,6 +135,8 @@ impl Given {
                 .transpose()?,
             upload_limit: args.upload_limit,
             download_limit: args.download_limit,
+            raft_expect: args.raft_expect,
+            no_announcer: args.no_announcer,
             control: args.control,
             retention: args.retention,
             retention_mib: args.retention_mib,

@@ -12,6 +12,8 @@ mod meeting;
 mod membership;
 #[cfg(unix)]
 mod messages;
+#[cfg(unix)]
+mod raft;
 mod sim;
 mod spread;
 #[cfg(unix)]
@@ -37,6 +39,7 @@ fn main() -> Result<()> {
             [
                 transfer::EXPERIMENTS,
                 library::EXPERIMENTS,
+                raft::EXPERIMENTS,
                 meeting::EXPERIMENTS,
                 messages::EXPERIMENTS,
                 membership::EXPERIMENTS,

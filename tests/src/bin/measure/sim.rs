@@ -105,7 +105,7 @@ fn herd(_: &str) -> Result<()> {
     let rows = [true, false].map(|first_write_wins| {
         let mut sim = Sim::new(1, Conditions::default());
         (0..SIZE).for_each(|_| sim.add_group(1));
-        let mut meeting = Meeting::new(sim, &Default::default(), SECOND * 0);
+        let mut meeting = Meeting::new(sim, &Default::default(), std::time::Duration::ZERO);
         meeting.first_write_wins = first_write_wins;
         let each = |m: &Meeting| [m.gets, m.puts, m.joins].map(|count| count as f64 / SIZE as f64);
         let (one, at_first) = (meeting.until_one(300), each(&meeting));

@@ -98,12 +98,14 @@ fn rsync(job: &Job) -> Result<f64> {
     let url = format!("rsync://{}/", job.socket(0));
     dunlin_tests::process::eventually(|| job.spawn(1, &["rsync", &url])?.finish()?.ok())?;
     let args = ["rsync", "-r", "--whole-file", "--inplace", &format!("{url}x/"), text(&copy)?];
-    job.time(&[copy.clone()], || job.spawn(1, &args)?.finish()?.ok().map(drop))
+    job.time(std::slice::from_ref(&copy), || job.spawn(1, &args)?.finish()?.ok().map(drop))
 }
 
 fn libtorrent(job: &Job) -> Result<f64> {
     let peer = |host: usize, args: &[&str]| {
-        Running::spawn(job.hosts[host].python("torrent.py", args), &[])
+        let mut peer = job.hosts[host].python("torrent.py", args);
+        peer.env("LINKS", if job.hosts[0].ip == job.hosts[1].ip { "fast" } else { "slow" });
+        Running::spawn(peer, &[])
     };
     let dir = TempDir::new()?;
     let (torrent, x) = (dir.path().join("x.torrent"), job.library.join("x"));
@@ -134,7 +136,7 @@ fn stock(job: &Job, kind: &str) -> Result<f64> {
     let mut server = job.spawn(0, &[program, kind, &job.socket(0), text(&x)?, text(&theirs)?])?;
     until(20, || Ok(server.has_ended()? || server.output()?.ends_with('\n')))?;
     let args = [program, kind, &job.socket(1), text(&copy)?, text(&ours)?, &server.output()?];
-    job.time(&[copy.clone()], || job.spawn(1, &args)?.finish()?.ok().map(drop))
+    job.time(std::slice::from_ref(&copy), || job.spawn(1, &args)?.finish()?.ok().map(drop))
         .context(server.log()?)
 }
 

@@ -91,7 +91,8 @@ fn busy(dunlin: &str) -> Result<()> {
             delays.push(start.elapsed().as_secs_f64() * 1e3);
         }
         let most = delays.iter().copied().fold(0.0, f64::max);
-        anyhow::Ok(println!("| {label} | {:.0} ms | {most:.0} ms |", median(delays)))
+        println!("| {label} | {:.0} ms | {most:.0} ms |", median(delays));
+        anyhow::Ok(())
     };
     header(&["from the start of `pub` until `sub` prints", "median", "most"]);
     row("idle links", 20)?;
@@ -169,7 +170,8 @@ fn footprint(dunlin: &str) -> Result<()> {
             let seconds = job.get(&nodes[1..])?;
             let [source, receiver] =
                 [0, 1].map(|n| anyhow::Ok(nodes[n].node()?.peak_bytes()? / 1_000_000));
-            Ok(println!("| {label} | {} MB | {} MB | {seconds:.1} s |", source?, receiver?))
+            println!("| {label} | {} MB | {} MB | {seconds:.1} s |", source?, receiver?);
+            Ok(())
         })?;
     }
     Ok(())

@@ -1,0 +1,44 @@
+//! Agreement among the members of a cluster, through openraft.
+//!
+//! [`Raft`] is a linearizable key-value store whose group forms by itself. For a state machine of
+//! your own, [`Network`] is an openraft network that needs no addresses, and [`LogStore`] a durable
+//! log. The example `counter` puts those two together.
+//!
+//! ```
+//! use dunlin_raft::{Config, Raft, Replica, discovery::Discovery};
+//!
+//! async fn elect(discovery: &Discovery) -> Result<bool, Box<dyn std::error::Error>> {
+//!     let mut config = Config::default();
+//!     config.replica = Some(Replica::new("raft", 3.try_into()?));
+//!     let raft = Raft::spawn(discovery, config).await?;
+//!     Ok(raft.compare_and_swap("host", None, Some("me".into())).await?)
+//! }
+//! ```
+
+mod call;
+mod config;
+mod error;
+mod founding;
+mod handle;
+mod host;
+mod kv;
+mod network;
+mod replica;
+mod rpc;
+mod serve;
+mod status;
+mod store;
+mod watch;
+mod wire;
+
+pub use bytes::Bytes;
+pub use config::{Config, Replica};
+pub use dunlin_discovery::{self as discovery, identity, membership, pubsub, transport};
+pub use error::{Error, StartError};
+pub use handle::{Listing, Raft};
+pub use kv::{Change, MAX_KEY, MAX_STORE, MAX_VALUE, Write};
+pub use network::{Connection, IdTaken, Naming, Network};
+pub use openraft;
+pub use status::{GroupId, Status};
+pub use store::{DiskError, LogStore};
+pub use watch::{Watch, WatchEvent};

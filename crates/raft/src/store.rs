@@ -1,0 +1,8 @@
+//! What a replica keeps on the disk: one redb file with its log, its vote and its snapshot.
+
+mod disk;
+mod log;
+mod snapshot;
+
+pub(crate) use self::{disk::Disk, snapshot::Snapshots};
+pub use self::{disk::DiskError, log::LogStore};

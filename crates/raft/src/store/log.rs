@@ -1,0 +1,177 @@
+//! The log and the vote. Both are read from memory, and synced before a write returns.
+
+use std::{
+    collections::BTreeMap,
+    fmt,
+    ops::RangeBounds,
+    path::Path,
+    sync::{Arc, Mutex, MutexGuard},
+};
+
+use openraft::{
+    LogId, LogState, RaftLogId, RaftLogReader, RaftTypeConfig, StorageError, Vote,
+    storage::{LogFlushed, RaftLogStorage},
+};
+use redb::{ReadableDatabase, ReadableTable};
+
+use super::{
+    Disk, DiskError, Snapshots,
+    disk::{self, LOG},
+};
+use crate::identity::cbor;
+
+const VOTE: &str = "vote";
+const PURGED: &str = "purged";
+/// What is sent to a follower at once, unless one entry is larger.
+const MAX_BATCH_BYTES: usize = 512 << 10;
+
+type Stored<C, T> = Result<T, StorageError<<C as RaftTypeConfig>::NodeId>>;
+
+struct Memory<C: RaftTypeConfig> {
+    /// Each with its encoded length.
+    entries: BTreeMap<u64, (C::Entry, usize)>,
+    purged: Option<LogId<C::NodeId>>,
+}
+
+/// A durable [`RaftLogStorage`] for any type config, in a redb file. It also holds its entries in
+/// memory, so keep it short with snapshots. Clones are cheap.
+pub struct LogStore<C: RaftTypeConfig> {
+    disk: Disk,
+    memory: Arc<Mutex<Memory<C>>>,
+    /// If it has them, it purges nothing that they lack.
+    pub(crate) snapshots: Option<Snapshots>,
+}
+
+impl<C: RaftTypeConfig> LogStore<C> {
+    /// Opens the file, or makes it with its folders.
+    pub async fn open(path: impl AsRef<Path>) -> Result<Self, DiskError> {
+        Self::on(Disk::open(path.as_ref()).await?).await
+    }
+
+    pub(crate) async fn on(disk: Disk) -> Result<Self, DiskError> {
+        let memory = disk.run(|database| {
+            let mut entries = BTreeMap::new();
+            for row in database.begin_read()?.open_table(LOG)?.iter()? {
+                let (index, bytes) = row?;
+                entries.insert(index.value(), (cbor::decode(bytes.value())?, bytes.value().len()));
+            }
+            Ok(Memory { entries, purged: disk::get(database, PURGED)? })
+        });
+        Ok(Self { memory: Arc::new(Mutex::new(memory.await?)), disk, snapshots: None })
+    }
+
+    /// How many entries it has, and their bytes.
+    pub(crate) fn size(&self) -> (usize, usize) {
+        let memory = self.memory();
+        (memory.entries.len(), memory.entries.values().map(|(_, len)| len).sum())
+    }
+
+    fn memory(&self) -> MutexGuard<'_, Memory<C>> {
+        self.memory.lock().expect("no holder panics")
+    }
+}
+
+impl<C: RaftTypeConfig<Entry: Clone>> RaftLogReader<C> for LogStore<C> {
+    async fn try_get_log_entries<R: RangeBounds<u64> + Send>(
+        &mut self,
+        range: R,
+    ) -> Stored<C, Vec<C::Entry>> {
+        let memory = self.memory();
+        // A map panics at a range that ends before it starts.
+        let from = memory.entries.range((range.start_bound(), std::ops::Bound::Unbounded));
+        Ok(from
+            .take_while(|(index, _)| range.contains(*index))
+            .map(|(_, (entry, _))| entry.clone())
+            .collect())
+    }
+
+    async fn limited_get_log_entries(&mut self, start: u64, end: u64) -> Stored<C, Vec<C::Entry>> {
+        let (memory, mut total) = (self.memory(), 0);
+        let batch = memory.entries.range(start..end.max(start)).take_while(|(_, (_, len))| {
+            total += len;
+            total <= MAX_BATCH_BYTES || total == *len
+        });
+        Ok(batch.map(|(_, (entry, _))| entry.clone()).collect())
+    }
+}
+
+impl<C: RaftTypeConfig<Entry: Clone>> RaftLogStorage<C> for LogStore<C> {
+    type LogReader = Self;
+
+    async fn get_log_state(&mut self) -> Stored<C, LogState<C>> {
+        let Memory { entries, purged } = &*self.memory();
+        let last = entries.values().next_back().map(|(entry, _)| entry.get_log_id().clone());
+        Ok(LogState { last_purged_log_id: purged.clone(), last_log_id: last.or(purged.clone()) })
+    }
+
+    async fn get_log_reader(&mut self) -> Self {
+        self.clone()
+    }
+
+    async fn save_vote(&mut self, vote: &Vote<C::NodeId>) -> Stored<C, ()> {
+        Ok(self.disk.save(VOTE, vote.clone()).await?)
+    }
+
+    async fn read_vote(&mut self) -> Stored<C, Option<Vote<C::NodeId>>> {
+        Ok(self.disk.load(VOTE).await?)
+    }
+
+    async fn append<I>(&mut self, entries: I, callback: LogFlushed<C>) -> Stored<C, ()>
+    where
+        I: IntoIterator<Item = C::Entry> + Send,
+    {
+        let mut rows = Vec::new();
+        for entry in entries {
+            let (index, bytes) = (entry.get_log_id().index, cbor::encode(&entry));
+            self.memory().entries.insert(index, (entry, bytes.len()));
+            rows.push((index, bytes));
+        }
+        let written = self.disk.write(move |change| {
+            let mut log = change.open_table(LOG)?;
+            Ok(rows.iter().try_for_each(|(index, bytes)| log.insert(index, &**bytes).map(drop))?)
+        });
+        written.await?;
+        callback.log_io_completed(Ok(()));
+        Ok(())
+    }
+
+    async fn truncate(&mut self, first: LogId<C::NodeId>) -> Stored<C, ()> {
+        self.memory().entries.split_off(&first.index);
+        Ok(self
+            .disk
+            .write(move |change| {
+                Ok(change.open_table(LOG)?.retain_in(first.index.., |_, _| false)?)
+            })
+            .await?)
+    }
+
+    async fn purge(&mut self, last: LogId<C::NodeId>) -> Stored<C, ()> {
+        // openraft purges as soon as it has begun to install a snapshot, not once that is durable.
+        if let Some(snapshots) = &self.snapshots {
+            snapshots.covers(last.index).await?;
+        }
+        self.memory().entries.retain(|index, _| *index > last.index);
+        self.memory().purged = Some(last.clone());
+        let purged = self.disk.write(move |change| {
+            change.open_table(LOG)?.retain_in(..=last.index, |_, _| false)?;
+            disk::set(change, PURGED, &last)
+        });
+        Ok(purged.await?)
+    }
+}
+
+impl<C: RaftTypeConfig> Clone for LogStore<C> {
+    fn clone(&self) -> Self {
+        Self {
+            disk: self.disk.clone(),
+            memory: self.memory.clone(),
+            snapshots: self.snapshots.clone(),
+        }
+    }
+}
+
+impl<C: RaftTypeConfig> fmt::Debug for LogStore<C> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("LogStore").field(&self.disk).finish()
+    }
+}
