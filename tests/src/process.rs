@@ -1,6 +1,8 @@
 //! Runs real `dunlin` processes. Whatever is dropped is killed, and its folders are deleted.
 
 mod api;
+#[cfg(unix)]
+mod browser;
 mod lab;
 mod running;
 
@@ -16,6 +18,8 @@ use anyhow::{Context, Result, bail};
 use serde_json::Value;
 use tempfile::TempDir;
 
+#[cfg(unix)]
+pub use self::browser::Browser;
 pub use self::{
     api::Api,
     lab::{Host, Lab},
@@ -34,6 +38,11 @@ pub fn eventually<T>(mut attempt: impl FnMut() -> Result<T>) -> Result<T> {
             result => return result,
         }
     }
+}
+
+/// Waits until something is so.
+pub fn wait_until(mut is_so: impl FnMut() -> Result<bool>) -> Result<()> {
+    eventually(|| is_so()?.then_some(()).context("it has not happened"))
 }
 
 /// A data folder, and the node that may be running on it.

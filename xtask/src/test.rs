@@ -22,12 +22,24 @@ struct Need {
     is_met: fn() -> bool,
 }
 
-const NEEDS: [Need; 3] = [
+const NEEDS: [Need; 5] = [
     Need {
         tests: "netns::",
         what: "network namespaces with real peers in them, which take Linux and root",
         enable: "sudo apt-get install iproute2 nftables libfaketime python3-libtorrent python3-zeroconf && sudo -E env PATH=\"$PATH:/usr/sbin\" cargo xtask test",
         is_met: has_namespaces,
+    },
+    Need {
+        tests: "netns::page::",
+        what: "Chromium",
+        enable: "sudo apt-get install chromium chromium-driver",
+        is_met: || cargo::succeeds(Command::new("chromedriver").arg("--version")),
+    },
+    Need {
+        tests: "promtool",
+        what: "Prometheus's checker",
+        enable: "sudo apt-get install prometheus",
+        is_met: || cargo::succeeds(Command::new("promtool").arg("--version")),
     },
     Need {
         tests: "faults::",

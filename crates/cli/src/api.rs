@@ -34,6 +34,7 @@ pub(crate) struct Status {
     pub(crate) addrs: Vec<SocketAddr>,
     pub(crate) members: usize,
     pub(crate) neighbors: Vec<PeerId>,
+    pub(crate) tree: Vec<PeerId>,
     pub(crate) control_url: String,
     pub(crate) network: NetworkMode,
     pub(crate) relay: Option<String>,
@@ -74,6 +75,7 @@ pub(crate) struct Peer {
     pub(crate) geo_km: Option<f64>,
     pub(crate) reliability: u8,
     pub(crate) score: Option<i32>,
+    pub(crate) score_parts: Option<ScoreParts>,
     pub(crate) addrs: Vec<SocketAddr>,
     pub(crate) added: bool,
     pub(crate) admitted: bool,
@@ -93,12 +95,39 @@ impl Peer {
             geo_km,
             reliability,
             score: membership.score(id).map(|score| score.total),
+            score_parts: membership.score(id).map(
+                |membership::Score { latency, reliability, compliance, .. }| ScoreParts {
+                    latency,
+                    reliability,
+                    compliance,
+                },
+            ),
             addrs: record.addr.sockets().to_vec(),
             added: record.added_by_operator,
             admitted: membership.admission().admits(id),
             last_seen,
         }
     }
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct ScoreParts {
+    latency: i32,
+    reliability: i32,
+    compliance: i32,
+}
+
+/// Something that `doctor` has found wrong.
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Finding {
+    pub(crate) check: String,
+    pub(crate) cause: String,
+    pub(crate) cure: String,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Address {
+    pub(crate) url: String,
 }
 
 /// A peer by id, name or unique prefix.

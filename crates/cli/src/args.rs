@@ -22,9 +22,16 @@ use dunlin::{
 pub(crate) use self::library::{Get, LibraryCommand, Share};
 use crate::api::{GossipTopic, MESSAGE_SIZES};
 
+const EXAMPLES: &str = "Examples:
+  dunlin up --secret-file passphrase.txt    on every machine, in a terminal of its own
+  dunlin share ~/maps                       on one
+  dunlin get maps && dunlin install maps    on the others
+  dunlin ui                                 the same in a browser
+  dunlin doctor                             if they do not find each other";
+
 /// Turns machines that share one secret into a cluster, with no server
 #[derive(Debug, Parser)]
-#[command(name = "dunlin", bin_name = "dunlin", version)]
+#[command(name = "dunlin", bin_name = "dunlin", version, after_help = EXAMPLES)]
 pub(crate) struct Args {
     /// Where the node keeps its key and settings [default: the platform's data folder]
     #[arg(long, global = true, env = "DUNLIN_DATA_DIR", value_name = "DIR", display_order = 100)]
@@ -39,7 +46,7 @@ pub(crate) struct Args {
 #[derive(Debug, Subcommand)]
 pub(crate) enum Command {
     /// Run a node until it is stopped. With no secret given or stored, found a new cluster
-    Up(Up),
+    Up(Box<Up>),
     /// Show this node
     Status,
     /// Print a ticket with which another machine can join. It holds the cluster's secret
@@ -84,6 +91,21 @@ pub(crate) enum Command {
     /// Decide which items count, for every node with `--catalog cluster`
     #[command(subcommand)]
     Catalog(raft::Catalog),
+    /// Open the node's web page, or print its address
+    Ui,
+    /// Say why peers are not found or transfers are slow
+    Doctor,
+    /// Print the metrics in Prometheus's format
+    Metrics,
+    /// Print what happens to the members and the library, as lines of JSON
+    Events,
+    /// Print a config.toml with every setting, its default and its meaning
+    Config,
+    /// Print the completions for a shell
+    Completions {
+        /// The shell
+        shell: clap_complete::Shell,
+    },
 }
 
 #[derive(Debug, clap::Args)]
@@ -151,9 +173,18 @@ pub(crate) struct Up {
     /// How many MiB of them are kept [default: 64]
     #[arg(long, value_name = "MIB")]
     pub(crate) retention_mib: Option<NonZeroU16>,
+    /// How the log is written
+    #[arg(long, value_name = "FORMAT", env = "DUNLIN_LOG_FORMAT", default_value = "text")]
+    pub(crate) log_format: LogFormat,
     /// A TOML file of these settings [default: `config.toml` in the data folder]
     #[arg(long, value_name = "FILE")]
     pub(crate) config: Option<PathBuf>,
+}
+
+#[derive(Debug, Clone, Copy, clap::ValueEnum)]
+pub(crate) enum LogFormat {
+    Text,
+    Json,
 }
 
 #[derive(Debug, clap::Args)]

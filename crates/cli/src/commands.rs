@@ -9,6 +9,7 @@ mod progress;
 mod publish;
 mod raft;
 mod subscribe;
+mod tools;
 
 use anyhow::Result;
 
@@ -23,7 +24,7 @@ pub(crate) fn run(Args { data_dir, json, command }: Args) -> Result<()> {
     let dir = DataDir::new(data_dir)?;
     let client = || Client::connect(&dir);
     match command {
-        Command::Up(args) => up::run(&dir, args, json),
+        Command::Up(args) => up::run(&dir, *args, json),
         Command::Down => cluster::down(&dir),
         Command::Status => cluster::status(&client()?, json),
         Command::Invite => cluster::invite(&client()?),
@@ -40,5 +41,11 @@ pub(crate) fn run(Args { data_dir, json, command }: Args) -> Result<()> {
         Command::Kv(command) => raft::kv(&client()?, command, json),
         Command::Raft(command) => raft::raft(&client()?, command, json),
         Command::Catalog(command) => raft::catalog(&client()?, command, json),
+        Command::Ui => tools::ui(&client()?, json),
+        Command::Doctor => tools::doctor(&client()?, json),
+        Command::Metrics => tools::metrics(&client()?),
+        Command::Events => tools::events(&client()?),
+        Command::Config => tools::config(),
+        Command::Completions { shell } => tools::completions(shell),
     }
 }

@@ -1,9 +1,14 @@
-//! The control API: its routes, and the token that guards them all.
+//! The control API: its routes, and what they share.
 
 mod bridge;
+mod doctor;
+mod events;
 mod failure;
+mod guard;
 mod handlers;
 mod library;
+mod metrics;
+mod page;
 mod peers;
 mod raft;
 
@@ -11,10 +16,8 @@ use std::{future::IntoFuture, io, net::SocketAddr, sync::Arc};
 
 use axum::{
     Router,
-    extract::{DefaultBodyLimit, Request, State},
-    http::{StatusCode, header},
-    middleware::{self, Next},
-    response::{IntoResponse, Response},
+    extract::DefaultBodyLimit,
+    middleware,
     routing::{get, post},
     serve::ListenerExt,
 };
@@ -22,7 +25,6 @@ use dunlin::{Node, library::Library, pubsub::MAX_PAYLOAD, transport::NetworkMode
 use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
 
-use self::failure::Refusal;
 use crate::{api, data_dir::DataDir};
 
 /// Room for the longest line, and for what was read with it.
@@ -38,6 +40,8 @@ pub(crate) struct Server {
     pub(crate) dir: DataDir,
     pub(crate) addr: SocketAddr,
     pub(crate) token: String,
+    pub(crate) codes: page::Codes,
+    pub(crate) refusals: doctor::Refusals,
     /// Cancelled by `down`.
     pub(crate) stop: CancellationToken,
 }
@@ -51,6 +55,10 @@ impl Server {
             .route("/status", get(handlers::status))
             .route("/invite", get(handlers::invite))
             .route("/down", post(handlers::down))
+            .route("/events", get(events::all))
+            .route("/doctor", post(doctor::doctor))
+            .route("/metrics", get(metrics::metrics))
+            .route("/ui", post(page::address))
             .route("/members", get(handlers::members))
             .route("/peers", get(peers::list))
             .route("/peers/add", post(peers::add))
@@ -62,7 +70,7 @@ impl Server {
             .route("/sub", get(handlers::subscribe))
             .route("/bridge", post(bridge::bridge))
             .route("/library", get(library::status).post(library::switch))
-            .route("/library/events", get(library::events))
+            .route("/library/events", get(events::library))
             .route("/share", post(library::share))
             .route("/ls", get(library::ls))
             .route("/get", post(library::get))
@@ -86,9 +94,12 @@ impl Server {
             .route("/catalog/remove", post(raft::remove_item));
         let app = Router::new()
             .nest(api::PREFIX, routes)
+            .route("/metrics", get(metrics::metrics))
+            .layer(middleware::from_fn_with_state(self.clone(), guard::token))
+            .merge(page::routes())
             .layer(DefaultBodyLimit::max(MAX_BODY))
             .layer(middleware::map_response(failure::as_json))
-            .layer(middleware::from_fn_with_state(self.clone(), guard))
+            .layer(middleware::from_fn(guard::local))
             .with_state(self);
         axum::serve(listener.tap_io(|socket| _ = socket.set_nodelay(true)), app).into_future()
     }
@@ -105,6 +116,7 @@ impl Server {
             addrs: self.node.transport().addr().sockets().to_vec(),
             members: membership.members().iter().filter(|member| member.state.is_living()).count(),
             neighbors: membership.neighbors().iter().map(|peer| peer.id()).collect(),
+            tree: self.node.pubsub().tree(),
             control_url: self.url(),
             network: self.network,
             relay: self.node.transport().addr().relay().map(str::to_owned),
@@ -112,20 +124,4 @@ impl Server {
             library: self.library.root().display().to_string(),
         }
     }
-}
-
-async fn guard(State(server): State<Arc<Server>>, request: Request, next: Next) -> Response {
-    let given = request.headers().get(header::AUTHORIZATION).and_then(|value| value.to_str().ok());
-    let is_right = |(scheme, token): (&str, &str)| {
-        // Hashes compare in constant time.
-        scheme.eq_ignore_ascii_case("bearer")
-            && blake3::hash(token.trim().as_bytes()) == blake3::hash(server.token.as_bytes())
-    };
-    if given.and_then(|value| value.split_once(' ')).is_some_and(is_right) {
-        return next.run(request).await;
-    }
-    let error =
-        "the bearer token is missing or wrong; it is in the file `token` in the data folder";
-    ([(header::WWW_AUTHENTICATE, "Bearer")], Refusal::new(StatusCode::UNAUTHORIZED, error))
-        .into_response()
 }

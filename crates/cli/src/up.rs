@@ -24,9 +24,14 @@ use tokio::{net::TcpListener, runtime::Runtime};
 use tokio_util::sync::CancellationToken;
 use tracing_subscriber::EnvFilter;
 
+pub(crate) use self::{config_file::TEMPLATE, memory::remember_library, reach::Reach};
 use self::{memory::Memory, settings::Given};
-pub(crate) use self::{memory::remember_library, reach::Reach};
-use crate::{args::Up, data_dir::DataDir, output, server::Server};
+use crate::{
+    args::{LogFormat, Up},
+    data_dir::DataDir,
+    output,
+    server::Server,
+};
 
 /// How long work on the disk may go on after the node has stopped. A commit that is cut short here
 /// rolls forward at the next start.
@@ -37,7 +42,7 @@ const LIBRARY_WAIT: Duration = Duration::from_secs(5);
 const SERVICE_WAIT: Duration = Duration::from_secs(10);
 
 pub(crate) fn run(dir: &DataDir, args: Up, json: bool) -> Result<()> {
-    start_logging();
+    start_logging(args.log_format);
     let runtime = Runtime::new().context("cannot start the runtime")?;
     let result = runtime.block_on(serve(dir, args, json));
     runtime.shutdown_timeout(EXIT_WAIT);
@@ -75,6 +80,7 @@ async fn serve(dir: &DataDir, args: Up, json: bool) -> Result<()> {
     })?;
     let node = spawn(&key, secret, config, memory.last_port()).await?;
 
+    let refusals = node.transport().refusals();
     tokio::spawn(log_members(node.membership().events()));
     memory.started(&node)?;
     for addr in cluster.by_hand.iter().filter(|addr| addr.id() != node.id()) {
@@ -95,8 +101,12 @@ async fn serve(dir: &DataDir, args: Up, json: bool) -> Result<()> {
         dir: dir.clone(),
         addr: listener.local_addr()?,
         token,
+        codes: Default::default(),
+        refusals: Default::default(),
         stop: CancellationToken::new(),
     });
+    let recorder = server.clone();
+    tokio::spawn(async move { recorder.refusals.record(refusals).await });
     tokio::spawn(server.clone().serve(listener));
     tokio::spawn(log_services(server.clone()));
     dir.publish_control(server.url())?;
@@ -157,11 +167,15 @@ async fn log_members(mut events: Events) {
     }
 }
 
-fn start_logging() {
+fn start_logging(format: LogFormat) {
     let filter = EnvFilter::try_from_env("DUNLIN_LOG").unwrap_or_else(|_| "dunlin=info".into());
     let colour = io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none();
     let logger = tracing_subscriber::fmt().with_env_filter(filter).with_writer(io::stderr);
-    logger.with_ansi(colour).with_target(false).log_internal_errors(false).init();
+    let logger = logger.with_target(false).log_internal_errors(false);
+    match format {
+        LogFormat::Text => logger.with_ansi(colour).init(),
+        LogFormat::Json => logger.json().flatten_event(true).init(),
+    }
 }
 
 /// Listens from the call on, so that a signal during the start is not lost.

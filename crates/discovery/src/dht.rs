@@ -11,6 +11,7 @@ pub mod proto;
 
 use std::sync::Arc;
 
+use tokio::sync::watch;
 use tokio_util::task::AbortOnDropHandle;
 
 pub use self::config::{Config, Interval, PUBLIC_NODES, Rotation};
@@ -32,19 +33,28 @@ pub enum StartError {
 /// The bootstrap loop, the publisher and the merge checks of one node. Clones are cheap, and
 /// dropping the last stops them.
 #[derive(Debug, Clone)]
-pub struct Dht(Arc<AbortOnDropHandle<()>>);
+pub struct Dht {
+    problem: watch::Receiver<Option<String>>,
+    task: Arc<AbortOnDropHandle<()>>,
+}
 
 impl Dht {
     /// Starts. It must be called within a tokio runtime. A DHT that does not answer is logged and
     /// tried again.
     pub fn spawn<S: Swarm>(discovery: &Discovery<S>, config: Config) -> Result<Self, StartError> {
         config.check(discovery.secret())?;
-        let task = tokio::spawn(driver::run(discovery.clone(), config));
-        Ok(Self(Arc::new(AbortOnDropHandle::new(task))))
+        let (shown, problem) = watch::channel(None);
+        let task = tokio::spawn(driver::run(discovery.clone(), config, shown));
+        Ok(Self { problem, task: Arc::new(AbortOnDropHandle::new(task)) })
+    }
+
+    /// Why the DHT is of no use just now, if it is not.
+    pub fn problem(&self) -> Option<String> {
+        self.problem.borrow().clone()
     }
 
     /// Stops, for every clone.
     pub fn shutdown(&self) {
-        self.0.abort();
+        self.task.abort();
     }
 }

@@ -13,14 +13,17 @@ use std::{
 };
 
 use mdns_sd::{Receiver, ServiceDaemon, ServiceEvent};
-use tokio::time::{sleep, sleep_until};
+use tokio::{
+    sync::watch,
+    time::{sleep, sleep_until},
+};
 use tokio_util::task::AbortOnDropHandle;
 
 use self::{
     sightings::Sightings,
     txt::{Advert, SERVICE},
 };
-use crate::{Discovery, pubsub::swarm::Swarm};
+use crate::{Discovery, pubsub::swarm::Swarm, transport::PeerAddr};
 
 /// The least time between two changes of the TXT record.
 const LABEL_PAUSE: Duration = Duration::from_secs(1);
@@ -56,27 +59,46 @@ impl Default for Config {
 /// Advertises a node and joins the others of its cluster. Clones are cheap, and dropping the last
 /// stops it.
 #[derive(Debug, Clone)]
-pub struct Lan(Arc<AbortOnDropHandle<()>>);
+pub struct Lan {
+    sight: watch::Receiver<Sight>,
+    task: Arc<AbortOnDropHandle<()>>,
+}
+
+/// What mDNS shows now.
+#[derive(Debug, Clone, Default)]
+#[non_exhaustive]
+pub struct Sight {
+    /// The other nodes that say they are of this cluster.
+    pub peers: Vec<PeerAddr>,
+    /// How many are of other clusters or versions.
+    pub strangers: usize,
+}
 
 impl Lan {
     /// Starts. It must be called within a tokio runtime. A network that is missing is waited for.
     pub fn spawn<S: Swarm>(discovery: &Discovery<S>, config: Config) -> Self {
-        let discovery = discovery.clone();
-        Self(Arc::new(AbortOnDropHandle::new(tokio::spawn(async move {
+        let (discovery, (shown, sight)) = (discovery.clone(), watch::channel(Sight::default()));
+        let task = tokio::spawn(async move {
             let mut last_problem = None;
             loop {
-                let Err(problem) = run(&discovery, &config).await else { return };
+                let Err(problem) = run(&discovery, &config, &shown).await else { return };
                 if last_problem.replace(problem.clone()).as_ref() != Some(&problem) {
                     tracing::warn!("mDNS does not work, and is tried again: {problem}");
                 }
                 sleep(RESTART_PAUSE).await;
             }
-        }))))
+        });
+        Self { sight, task: Arc::new(AbortOnDropHandle::new(task)) }
+    }
+
+    /// Who is on the network.
+    pub fn sight(&self) -> Sight {
+        self.sight.borrow().clone()
     }
 
     /// Withdraws the record and stops, for every clone.
     pub fn shutdown(&self) {
-        self.0.abort();
+        self.task.abort();
     }
 }
 
@@ -90,7 +112,11 @@ impl Drop for Responder {
 }
 
 /// It ends well only when the swarm has stopped.
-async fn run<S: Swarm>(discovery: &Discovery<S>, config: &Config) -> Result<(), String> {
+async fn run<S: Swarm>(
+    discovery: &Discovery<S>,
+    config: &Config,
+    shown: &watch::Sender<Sight>,
+) -> Result<(), String> {
     let failed = |error: mdns_sd::Error| error.to_string();
     let responder = Responder(ServiceDaemon::new().map_err(failed)?);
     let seconds = config.interface_interval.as_secs().clamp(1, 3600) as u32;
@@ -99,14 +125,14 @@ async fn run<S: Swarm>(discovery: &Discovery<S>, config: &Config) -> Result<(), 
     let seen = responder.0.browse(SERVICE).map_err(failed)?;
     tokio::select! {
         ended = advertise(&responder.0, &advert, discovery.labels()) => ended.map_err(failed),
-        ended = browse(discovery, &advert, seen, config) => ended,
+        ended = browse(discovery, &advert, seen, config, shown) => ended,
     }
 }
 
 async fn advertise(
     responder: &ServiceDaemon,
     advert: &Advert,
-    mut labels: tokio::sync::watch::Receiver<BTreeMap<String, String>>,
+    mut labels: watch::Receiver<BTreeMap<String, String>>,
 ) -> Result<(), mdns_sd::Error> {
     loop {
         let service = advert.service(&labels.borrow_and_update())?;
@@ -123,6 +149,7 @@ async fn browse<S: Swarm>(
     advert: &Advert,
     seen: Receiver<ServiceEvent>,
     config: &Config,
+    shown: &watch::Sender<Sight>,
 ) -> Result<(), String> {
     let mut sightings = Sightings::new(config.clone(), rand::random(), Instant::now());
     loop {
@@ -137,13 +164,14 @@ async fn browse<S: Swarm>(
                 ServiceEvent::ServiceResolved(service) => {
                     match advert.read(&service) {
                         Some(peer) => sightings.handle_seen(service.fullname, peer, Instant::now()),
+                        None if advert.is_stranger(&service) => sightings.handle_stranger(service.fullname),
                         None => sightings.handle_gone(&service.fullname),
                     }
                 }
                 ServiceEvent::ServiceRemoved(_, name) => sightings.handle_gone(&name),
                 _ => {}
             },
-            () = sleep_until(sightings.poll_timeout().into()) => {}
+            () = sleep_until(sightings.poll_timeout().into()) => drop(shown.send_replace(sightings.sight())),
         }
     }
 }

@@ -64,6 +64,10 @@ pub(crate) struct Index {
 }
 
 impl Index {
+    pub(crate) fn is_watched(&self) -> bool {
+        !self.watcher.is_deaf()
+    }
+
     /// Keeps in step with the folder `root` until `stop`.
     pub(crate) fn spawn(
         root: PathBuf,

@@ -59,6 +59,8 @@ pub struct Status {
     pub items: usize,
     /// How many items are being scanned or wait for it.
     pub scanning: usize,
+    /// Whether the watcher covers all of it. If not, changes are found by frequent checks.
+    pub is_watched: bool,
     /// What is under way.
     pub operations: Vec<ActiveOperation>,
     /// How far each download has come.
@@ -188,6 +190,7 @@ impl Library {
             revision: summary.map_or(0, |summary| summary.revision),
             items: summary.map_or(0, |summary| summary.items),
             scanning: index.scanning(),
+            is_watched: index.is_watched(),
             operations,
             downloads,
             counters: state.reports.count(|counters| *counters),

@@ -129,6 +129,18 @@ impl Node {
         self.library.as_ref()
     }
 
+    /// Its mDNS, if that is on.
+    #[cfg(feature = "mdns")]
+    pub fn lan(&self) -> Option<&Lan> {
+        self.lan.as_ref()
+    }
+
+    /// Its rendezvous on the DHT, if that is on.
+    #[cfg(feature = "dht")]
+    pub fn dht(&self) -> Option<&Dht> {
+        self.dht.as_ref()
+    }
+
     /// The cluster's key-value store.
     #[cfg(feature = "raft")]
     pub fn raft(&self) -> &crate::raft::Raft {

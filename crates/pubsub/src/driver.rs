@@ -168,6 +168,7 @@ impl Driver {
         // What this node does not admit is still relayed: the others decide for themselves.
         let is_admitted =
             |author| author == transport.id() || self.membership.admission().admits(author);
+        let mut counters = self.shared.shown().0;
         while let Some(output) = self.protocol.poll_output(now) {
             match output {
                 Output::Send(to, message) => {
@@ -181,6 +182,10 @@ impl Driver {
                     }
                 }
                 Output::Messages(mut messages, published) if is_admitted(messages.author) => {
+                    match messages.author == transport.id() {
+                        true => counters.published += messages.total(),
+                        false => counters.received += messages.total(),
+                    }
                     let rejected = self.shared.validators.apply(&mut messages);
                     self.shared.subscribers().deliver(&messages, published);
                     if messages.author != transport.id() {
@@ -190,6 +195,7 @@ impl Driver {
                     }
                 }
                 Output::Gap(gap, published) if is_admitted(gap.author) => {
+                    counters.missed = counters.missed.saturating_add(gap.missing);
                     self.shared.subscribers().report(&gap, published);
                 }
                 Output::Messages(..) | Output::Gap(..) => {}
@@ -205,5 +211,8 @@ impl Driver {
                 Output::Refuse(peer, reason) => transport.refuse(peer, reason),
             }
         }
+        let mut shown = self.shared.shown();
+        shown.0 = counters;
+        shown.1.splice(.., self.protocol.tree());
     }
 }

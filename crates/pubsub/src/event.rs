@@ -85,6 +85,11 @@ impl Messages {
         Self { topic, author, epoch, seqs, payloads, left_out: Vec::new() }
     }
 
+    /// With those that a validator has left out.
+    pub(crate) fn total(&self) -> u64 {
+        self.seqs.end - self.seqs.start
+    }
+
     pub(crate) fn byte_len(&self) -> usize {
         self.payloads.byte_len() + size_of_val(&self.left_out[..])
     }
@@ -113,3 +118,15 @@ impl Iterator for Messages {
 }
 
 impl ExactSizeIterator for Messages {}
+
+/// Counts of messages since the start, on all topics.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Counters {
+    /// This node's own.
+    pub published: u64,
+    /// Those of the other members that it admits.
+    pub received: u64,
+    /// Those that were reported as gaps.
+    pub missed: u64,
+}

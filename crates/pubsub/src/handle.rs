@@ -13,8 +13,9 @@ use tokio::sync::{Semaphore, mpsc};
 use tokio_util::{sync::CancellationToken, task::AbortOnDropHandle};
 
 use crate::{
-    Config, MAX_PAYLOAD, Message, Subscription, Topic, Verdict,
+    Config, Counters, MAX_PAYLOAD, Message, Subscription, Topic, Verdict,
     driver::{Driver, Publication},
+    identity::PeerId,
     membership::Membership,
     subscription::Subscribers,
     transport::ServiceTaken,
@@ -59,10 +60,16 @@ pub(crate) struct Shared {
     pub(crate) flushed: AtomicBool,
     pub(crate) validators: Validators,
     subscribers: Mutex<Subscribers>,
+    /// What the driver has last shown of itself: the counts, and the links of the shared tree.
+    shown: Mutex<(Counters, Vec<PeerId>)>,
     queue_bytes: Arc<Semaphore>,
 }
 
 impl Shared {
+    pub(crate) fn shown(&self) -> MutexGuard<'_, (Counters, Vec<PeerId>)> {
+        self.shown.lock().expect("no holder panics")
+    }
+
     pub(crate) fn subscribers(&self) -> MutexGuard<'_, Subscribers> {
         self.subscribers.lock().expect("no holder panics")
     }
@@ -78,6 +85,7 @@ impl PubSub {
             stopped: CancellationToken::new(),
             flushed: AtomicBool::new(false),
             validators: Validators::default(),
+            shown: Mutex::default(),
             subscribers: Mutex::default(),
             queue_bytes: Arc::new(Semaphore::new(QUEUE_BYTES)),
         });
@@ -96,6 +104,16 @@ impl PubSub {
     /// milliseconds. It is higher if [`Config::min_epoch`] is, and rises if a peer knows a later one.
     pub fn epoch(&self) -> u64 {
         self.shared.epoch.load(Ordering::Relaxed)
+    }
+
+    /// The counts so far.
+    pub fn counters(&self) -> Counters {
+        self.shared.shown().0
+    }
+
+    /// The neighbours that are in the shared tree. The others only get advertisements.
+    pub fn tree(&self) -> Vec<PeerId> {
+        self.shared.shown().1.clone()
     }
 
     /// Queues a message for every member, this one included. It waits while the neighbours cannot

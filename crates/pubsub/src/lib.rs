@@ -50,7 +50,7 @@ mod validator;
 
 pub use config::Config;
 pub use dunlin_membership::{self as membership, identity, transport};
-pub use event::{Event, Gap, Message};
+pub use event::{Counters, Event, Gap, Message};
 pub use handle::{PubSub, PublishError};
 pub use subscription::Subscription;
 pub use topic::{InvalidTopic, Topic};

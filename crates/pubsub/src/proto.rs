@@ -257,6 +257,10 @@ impl Protocol {
         forward.or_else(|| self.outputs.pop_front())
     }
 
+    pub(crate) fn tree(&self) -> impl Iterator<Item = PeerId> {
+        self.trees.shared_links()
+    }
+
     pub(crate) fn handle_all_neighbors_down(&mut self) {
         std::mem::take(&mut self.links).into_keys().for_each(|peer| self.trees.remove(peer));
     }

@@ -174,9 +174,16 @@ impl Raft {
             Err(Error::NoQuorum { detail, .. }) => detail,
             other => other.err().unwrap_or_else(unexpected).to_string(),
         };
+        let own = self.own_status();
+        Status { leader: None, problem: own.problem.clone().or(Some(problem)), ..own }
+    }
+
+    /// The group as this node's copy has it, which may be behind. It asks nobody.
+    pub fn own_status(&self) -> Status {
         let view = self.caller.shared.view.borrow().clone();
-        let own = view.replica.map(|replica| replica.status()).unwrap_or_default();
-        Status { problem: view.obstacle.or(Some(problem)), ..own }
+        let own =
+            view.replica.map(|replica| Status { leader: replica.leader(), ..replica.status() });
+        Status { problem: view.obstacle, ..own.unwrap_or_default() }
     }
 
     /// Makes a replica a voter, once it has caught up.

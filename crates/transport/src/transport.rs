@@ -131,6 +131,14 @@ impl Transport {
         links.values().filter(|link| link.is_open()).map(|link| link.info.clone()).collect()
     }
 
+    /// Whether the connection to `peer` goes through a relay, for want of a direct path.
+    pub fn is_relayed(&self, peer: PeerId) -> bool {
+        let link = self.shared.open_link(peer);
+        link.is_some_and(|link| {
+            link.conn.paths().iter().any(|path| path.is_selected() && path.is_relay())
+        })
+    }
+
     /// Keeps this end from closing the connection to `peer` for being idle.
     pub fn hold(&self, peer: PeerId) -> Hold {
         self.shared.hold(peer)

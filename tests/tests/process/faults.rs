@@ -8,7 +8,7 @@ use dunlin_tests::{
 };
 use serde_json::{Value, json};
 
-use crate::{arg, cluster, index::wait_for_list, swarm};
+use crate::{arg, cluster, index::wait_for_list, netns::doctor::diagnosis, swarm};
 
 /// `dunlin up` as the last arguments of another program, which then becomes it.
 fn up_within(machine: &Machine, program: &[&str]) -> Command {
@@ -123,6 +123,7 @@ fn with_too_few_watches_there_is_a_warning_and_changes_are_still_found() {
     folder::write(&a.item("x"), &[("a/b/c/d/e/file", b""), ("version.ini", b"1")]).unwrap();
     confine(&mut a, "echo 3 >/proc/sys/user/max_inotify_watches");
     a.node().unwrap().wait_for_log("fs.inotify.max_user_watches").unwrap();
+    crate::assert_says(&diagnosis(&a, "watches"), "max_user_watches");
     wait_for_list(&b, &[["x", "1"]]);
     a.wait_for(&["library"], |library| library["scanning"] == 0).unwrap();
 
@@ -163,6 +164,7 @@ fn a_download_that_fills_the_disk_says_so_and_resumes_once_there_is_room() {
     swarm::restart(&mut a, &["--upload-limit", "500K"]);
     swarm::offer(&a);
     let library = on_small_disk(&mut b, "12m");
+    crate::assert_says(&diagnosis(&b, "disk"), "the disk of the library has only");
     let get = swarm::get_until(&b, &[], "bytes_done", 1000);
     fs::write(library.join("ballast"), vec![1; 12 << 20]).unwrap_err();
     crate::assert_says(&get.finish().unwrap().refused(1).unwrap(), "No space left");

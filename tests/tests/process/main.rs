@@ -19,6 +19,7 @@ mod refusals;
 mod rogue;
 mod settings;
 mod swarm;
+mod tools;
 mod transfers;
 mod updates;
 

@@ -1,7 +1,9 @@
 //! The modes that leave loopback, each node in a network namespace with no way out.
 
+pub(crate) mod doctor;
 mod lan;
 mod outside;
+mod page;
 mod raft;
 
 use std::{fs, process::Command};
@@ -9,13 +11,20 @@ use std::{fs, process::Command};
 use anyhow::Context;
 use dunlin_tests::{
     folder,
-    process::{Host, Lab, Machine, Running, eventually},
+    process::{Host, Lab, Machine, Running, eventually, wait_until},
 };
 
 use crate::{DUNLIN, arg, assert_says, delivery::Audit, swarm};
 
 /// It is hard enough to guess for the public DHT.
 const PASSPHRASE: &str = "quartz-umbrella-93-fjord-velvet-otter";
+
+/// `up` with the passphrase `ours`, and its clock this many seconds ahead.
+fn with_clock_ahead(mut up: Command, seconds: u64) -> Command {
+    up.env("DUNLIN_SECRET", "ours").env("FAKETIME", format!("+{seconds}"));
+    up.env("LD_PRELOAD", "/usr/$LIB/faketime/libfaketimeMT.so.1").env("DONT_FAKE_MONOTONIC", "1");
+    up
+}
 
 fn start(host: &Host, passphrase: &str, flags: &[&str]) -> Machine {
     host.node(DUNLIN, passphrase, flags).unwrap()

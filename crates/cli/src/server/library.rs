@@ -1,15 +1,9 @@
 //! The routes of the library. Each makes a [`PeerCommand`], and a caller that hangs up cancels it.
 
-use std::{convert::Infallible, path::Path, time::Duration};
+use std::{path::Path, time::Duration};
 
-use axum::{
-    Json,
-    body::Body,
-    http::{StatusCode, header},
-    response::IntoResponse,
-};
+use axum::{Json, http::StatusCode};
 use dunlin::library::{self, Listing, Outcome, PeerCommand, Status};
-use futures_util::stream;
 use tokio::{fs, task::block_in_place};
 
 use super::{
@@ -24,14 +18,6 @@ pub(super) async fn status(server: App) -> Json<Status> {
 
 pub(super) async fn ls(server: App) -> Json<Vec<Listing>> {
     Json(server.library.list())
-}
-
-pub(super) async fn events(server: App) -> impl IntoResponse {
-    let lines = stream::unfold(server.library.events(), |mut events| async {
-        let line = serde_json::to_string(&events.next().await?).ok()? + "\n";
-        Some((Ok::<_, Infallible>(line), events))
-    });
-    ([(header::CONTENT_TYPE, "application/x-ndjson")], Body::from_stream(lines))
 }
 
 pub(super) async fn switch(server: App, Json(body): Json<api::Switch>) -> Answer<Outcome> {

@@ -1,13 +1,6 @@
 //! The routes of the Raft store and the cluster's catalog.
 
-use std::convert::Infallible;
-
-use axum::{
-    Json,
-    body::Body,
-    http::{StatusCode, header},
-    response::IntoResponse,
-};
+use axum::{Json, http::StatusCode, response::IntoResponse};
 use dunlin::{
     identity::PeerId,
     library::{HashPrefix, ItemId, ManifestHash},
@@ -16,6 +9,7 @@ use dunlin::{
 use futures_util::stream;
 
 use super::{
+    events,
     failure::Refusal,
     handlers::{Answer, App},
     peers,
@@ -62,11 +56,10 @@ pub(super) async fn watch(
     server: App,
     Json(body): Json<api::Prefix>,
 ) -> Result<impl IntoResponse, Refusal> {
-    let lines = stream::unfold(server.node.raft().watch(&body.prefix).await?, |mut watch| async {
-        let line = serde_json::to_string(&api::Watched::from(watch.next().await)).ok()? + "\n";
-        Some((Ok::<_, Infallible>(line), watch))
-    });
-    Ok(([(header::CONTENT_TYPE, "application/x-ndjson")], Body::from_stream(lines)))
+    let watch = server.node.raft().watch(&body.prefix).await?;
+    Ok(events::lines(stream::unfold(watch, |mut watch| async {
+        Some((api::Watched::from(watch.next().await), watch))
+    })))
 }
 
 pub(super) async fn status(server: App) -> Answer<api::Status> {

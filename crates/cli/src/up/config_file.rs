@@ -23,6 +23,9 @@ use super::{
 };
 use crate::args;
 
+/// Every setting, commented out, with its default and its meaning.
+pub(crate) const TEMPLATE: &str = include_str!("config.toml");
+
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 struct File {
@@ -70,8 +73,28 @@ enum List {
 }
 
 pub(super) fn read(path: &Path) -> Result<(Settings, Entrance)> {
-    let read = || parse(&text::decode(&fs::read(path)?)?, path);
+    let read = || parse_or_blame(&text::decode(&fs::read(path)?)?, path);
     read().with_context(|| format!("cannot use the settings in {}", path.display()))
+}
+
+/// A value that is sound TOML and still wrong is found by trying each key by itself.
+fn parse_or_blame(text: &str, path: &Path) -> Result<(Settings, Entrance)> {
+    parse(text, path).map_err(|error| {
+        let keys: BTreeMap<toml::Spanned<String>, toml::Value> =
+            toml::from_str(text).unwrap_or_default();
+        let fails_alike = |(key, value): &(toml::Spanned<String>, toml::Value)| {
+            let alone = toml::Table::from_iter([(key.get_ref().clone(), value.clone())]);
+            parse(&alone.to_string(), path)
+                .is_err_and(|other| other.to_string() == error.to_string())
+        };
+        match keys.into_iter().find(fails_alike).filter(|_| !error.to_string().starts_with("line "))
+        {
+            Some((key, _)) => {
+                anyhow!("line {}: {error:#}", text[..key.span().start].matches('\n').count() + 1)
+            }
+            None => error,
+        }
+    })
 }
 
 /// Relative paths start from the folder of `path`, and `~` is the home folder.
@@ -152,6 +175,32 @@ mod tests {
         assert_eq!(settings.library.unwrap(), Path::new("/etc/d/games"));
         assert_eq!(entrance.secret_file.unwrap(), Path::new("/etc/d/s"));
         assert_eq!((settings.reach.no_mdns, entrance.tickets), (Some(true), vec!["t".to_owned()]));
+    }
+
+    #[test]
+    fn the_template_is_sound_and_has_every_flag() {
+        use clap::CommandFactory;
+        let all = TEMPLATE.replace("\n# ", "\n");
+        parse(&all, Path::new("c")).unwrap();
+        let command = args::Args::command();
+        for flag in
+            command.find_subcommand("up").unwrap().get_arguments().map(|arg| arg.get_id().as_str())
+        {
+            let key = format!("\n{} = ", flag.replace("tag", "tags"));
+            assert!(all.contains(&key) || ["config", "log_format"].contains(&flag), "{flag}");
+        }
+    }
+
+    #[test]
+    fn a_bad_value_is_named_with_its_line() {
+        for bad in ["relay = 'x'", "upload_limit = 5", "location = 'here'", "port = -1"] {
+            let text = format!("# settings\r\nname = 'a'\r\n{bad}\r\nrole = 'dual'");
+            let error = parse_or_blame(&text, Path::new("c")).err().unwrap().to_string();
+            assert!(
+                error.starts_with("line 3: ") && error.matches("line ").count() == 1,
+                "{error}"
+            );
+        }
     }
 
     #[test]

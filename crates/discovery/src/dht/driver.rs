@@ -6,7 +6,10 @@ use futures_util::{
     StreamExt,
     stream::{self, BoxStream, SelectAll},
 };
-use tokio::time::{sleep, sleep_until, timeout};
+use tokio::{
+    sync::watch,
+    time::{sleep, sleep_until, timeout},
+};
 
 use super::{
     Config,
@@ -33,7 +36,11 @@ enum Answer {
     Put(RequestId, bool),
 }
 
-pub(super) async fn run<S: Swarm>(discovery: Discovery<S>, config: Config) {
+pub(super) async fn run<S: Swarm>(
+    discovery: Discovery<S>,
+    config: Config,
+    shown: watch::Sender<Option<String>>,
+) {
     let key = NodeKey::from_bytes(&discovery.endpoint().secret_key().to_bytes());
     let (secret, addr) = (discovery.secret().clone(), discovery.endpoint().addr().into());
     let mut rendezvous =
@@ -43,6 +50,7 @@ pub(super) async fn run<S: Swarm>(discovery: Discovery<S>, config: Config) {
     loop {
         let problem = match Client::connect(&config.nodes).await {
             Ok(client) => {
+                shown.send_replace(None);
                 if !std::mem::replace(&mut has_answered, true) {
                     tracing::info!("the DHT answers");
                     if client.may_be_public && discovery.secret().is_guessable() {
@@ -60,6 +68,7 @@ pub(super) async fn run<S: Swarm>(discovery: Discovery<S>, config: Config) {
         if pause.is_none() {
             tracing::warn!("{problem}, and it will be tried again");
         }
+        shown.send_replace(Some(problem));
         let next =
             pause.map_or(FIRST_PAUSE, |last| config.max_pause.min(2 * last).max(FIRST_PAUSE));
         sleep(*pause.insert(next)).await;

@@ -4,13 +4,13 @@
 //! its own, and only those that its group lacks.
 
 use std::{
-    collections::BTreeMap,
+    collections::{BTreeMap, BTreeSet},
     time::{Duration, Instant},
 };
 
 use rand::{RngExt, SeedableRng, rngs::Xoshiro256PlusPlus, seq::IteratorRandom};
 
-use super::Config;
+use super::{Config, Sight};
 use crate::{Group, transport::PeerAddr};
 
 /// Past this, a new one takes the place of the one that was tried most in vain.
@@ -33,6 +33,7 @@ pub(super) struct Sightings {
     config: Config,
     /// By the name of the service.
     seen: BTreeMap<String, Sighting>,
+    strangers: BTreeSet<String>,
     /// No join is made before this.
     paused_until: Instant,
     next_look: Instant,
@@ -42,7 +43,14 @@ pub(super) struct Sightings {
 impl Sightings {
     pub(super) fn new(config: Config, seed: u64, now: Instant) -> Self {
         let rng = SeedableRng::seed_from_u64(seed);
-        Self { config, seen: BTreeMap::new(), paused_until: now, next_look: now, rng }
+        Self {
+            config,
+            seen: BTreeMap::new(),
+            strangers: BTreeSet::new(),
+            paused_until: now,
+            next_look: now,
+            rng,
+        }
     }
 
     pub(super) fn handle_seen(&mut self, name: String, addr: PeerAddr, now: Instant) {
@@ -54,12 +62,29 @@ impl Sightings {
         {
             self.seen.remove(&worst.clone());
         }
+        self.strangers.remove(&name);
         self.seen.insert(name, Sighting { addr, outside_since: None, next_try: now, tries: 0 });
         self.next_look = self.paused_until.max(now);
     }
 
     pub(super) fn handle_gone(&mut self, name: &str) {
         self.seen.remove(name);
+        self.strangers.remove(name);
+    }
+
+    /// This one is of another cluster or version.
+    pub(super) fn handle_stranger(&mut self, name: String) {
+        self.seen.remove(&name);
+        if self.strangers.len() < MAX_SIGHTINGS {
+            self.strangers.insert(name);
+        }
+    }
+
+    pub(super) fn sight(&self) -> Sight {
+        Sight {
+            peers: self.seen.values().map(|known| known.addr.clone()).collect(),
+            strangers: self.strangers.len(),
+        }
     }
 
     /// Whom to join now.

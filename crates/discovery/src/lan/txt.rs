@@ -56,6 +56,11 @@ impl Advert {
         Ok(service.enable_addr_auto())
     }
 
+    pub(super) fn is_stranger(&self, service: &ResolvedService) -> bool {
+        ["cluster", "proto_ver"].map(|key| service.get_property_val_str(key))
+            != [Some(&*self.cluster), Some(PROTOCOL)]
+    }
+
     /// The address of another node of this cluster and protocol.
     pub(super) fn read(&self, service: &ResolvedService) -> Option<PeerAddr> {
         let field = |key| service.get_property_val_str(key);
@@ -68,8 +73,7 @@ impl Advert {
         let mut sockets =
             Vec::from_iter(service.addresses.iter().filter_map(|ip| socket(ip.to_ip_addr())));
         sockets.sort();
-        let is_ours = field("cluster")? == self.cluster && field("proto_ver")? == PROTOCOL;
-        (is_ours && !sockets.is_empty()).then(|| PeerAddr::new(id, sockets))
+        (!self.is_stranger(service) && !sockets.is_empty()).then(|| PeerAddr::new(id, sockets))
     }
 }
 

@@ -9,7 +9,7 @@ use fastcdc::v2020::FastCDC;
 use rayon::prelude::*;
 use tokio_util::sync::CancellationToken;
 
-use crate::manifest::{Chunk, MAX_CHUNK, NORMAL_CHUNK, MIN_CHUNK};
+use crate::manifest::{Chunk, MAX_CHUNK, MIN_CHUNK, NORMAL_CHUNK};
 
 const WINDOW: usize = 4 * MAX_CHUNK;
 const SEGMENT: u64 = if cfg!(test) { 3 << 20 } else { 64 << 20 };

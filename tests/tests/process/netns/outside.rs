@@ -30,10 +30,10 @@ fn six_meet(dht: fn(&Host) -> Running) {
     let to_boundary = 119 - UNIX_EPOCH.elapsed().unwrap().as_secs() % 60;
     let up = |n: u64| {
         let mut machine = host.machine(DUNLIN).unwrap();
-        let mut up = machine.command(&[&["up"][..], &ON_DHT].concat());
-        up.env("DUNLIN_SECRET", "ours").env("FAKETIME", format!("+{}", to_boundary + n % 2 * 60));
-        up.env("LD_PRELOAD", "/usr/$LIB/faketime/libfaketimeMT.so.1")
-            .env("DONT_FAKE_MONOTONIC", "1");
+        let up = with_clock_ahead(
+            machine.command(&[&["up"][..], &ON_DHT].concat()),
+            to_boundary + n % 2 * 60,
+        );
         machine.up_with(up).map(|()| machine).unwrap()
     };
     let mut machines = std::thread::scope(|scope| {
@@ -114,6 +114,7 @@ fn two_hosts_behind_nats_meet_on_the_dht_and_copy_an_item_through_the_relay() {
     let size = swarm::finish(&a, &b);
     assert!(lab.hosts[0].bytes_sent().unwrap() > size);
     assert_eq!(a.json(&["status"]).unwrap()["relay"], RELAY);
+    assert_says(&doctor::diagnosis(&a, "relayed"), "forward that UDP port");
 
     let mut invited = homes[1].machine(DUNLIN).unwrap();
     invited.up(&["--no-mdns", "--relay", RELAY, "--join", &a.run(&["invite"]).unwrap()]).unwrap();
