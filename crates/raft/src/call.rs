@@ -50,13 +50,18 @@ impl Shared {
             announced.map(|entry| &entry.addr).chain(&self.config.peers).map(|addr| addr.id()),
         );
         if !self.discovery.is_announcing() {
-            let living = membership.members().into_iter().filter(|member| member.state.is_living());
-            peers.extend(living.map(|member| member.id()).take(MAX_GUESSES));
+            peers.extend(self.guesses());
         }
         peers.retain(|peer| {
             *peer != self.me && membership.member(*peer).is_none_or(|m| m.state.is_living())
         });
         peers
+    }
+
+    /// Some living members, any of which may keep a copy that it has not announced.
+    pub(crate) fn guesses(&self) -> impl Iterator<Item = PeerId> {
+        let members = self.discovery.pubsub().membership().members().into_iter();
+        members.filter(|member| member.state.is_living()).map(|m| m.id()).take(MAX_GUESSES)
     }
 }
 

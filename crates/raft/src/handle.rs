@@ -208,8 +208,15 @@ impl Raft {
                 self.caller.ask(peer, Request::Keep { group }),
             )
         };
-        let peers = self.caller.everyone();
-        join_all(peers.iter().copied().map(tell)).await;
+        // Groups that have only just met know of each other before the announcements come.
+        let mut peers = self.caller.everyone();
+        let mut asked = peers.clone();
+        asked.extend(self.caller.shared.view.borrow().rivals.keys());
+        asked.extend(self.caller.shared.guesses());
+        let answers = join_all(asked.iter().copied().map(tell)).await;
+        let told =
+            asked.iter().zip(answers).filter(|(_, got)| matches!(got, Ok(Answer::Done(true))));
+        peers.extend(told.map(|(peer, _)| peer));
         // Meanwhile one of ours may have met one that had not yet been told.
         let answers = join_all(peers.iter().copied().map(tell)).await;
         match peers.iter().zip(answers).find(|(_, answer)| !matches!(answer, Ok(Answer::Done(_)))) {
