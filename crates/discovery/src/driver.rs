@@ -15,6 +15,7 @@ use tokio::{
 use crate::{
     Event,
     handle::Shared,
+    membership::{Conduct, Membership},
     proto::Output,
     pubsub::swarm::{Swarm, SwarmEvent, SwarmEvents},
     transport::iroh::{Endpoint, Watcher},
@@ -25,6 +26,8 @@ pub(crate) struct Driver<S> {
     pub(crate) heard: SwarmEvents,
     pub(crate) shared: Arc<Shared>,
     pub(crate) endpoint: Endpoint,
+    /// Who keeps the scores, if the swarm has any.
+    pub(crate) membership: Option<Membership>,
     pub(crate) events: broadcast::Sender<Event>,
 }
 
@@ -53,6 +56,11 @@ impl<S: Swarm> Driver<S> {
                         Output::Broadcast(bytes) => drop(announcement.send_replace(bytes)),
                         Output::Remind(bytes) => drop(reminder.send_replace(bytes)),
                         Output::Event(event) => drop(self.events.send(event)),
+                        Output::Flood(peer) => {
+                            self.membership
+                                .iter()
+                                .for_each(|m| m.report(peer, Conduct::RateViolation));
+                        }
                         Output::Warn(reason) => tracing::warn!("dropped an announcement: {reason}"),
                     }
                 }

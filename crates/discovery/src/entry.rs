@@ -38,6 +38,7 @@ pub enum Event {
 
 /// Counts since the start.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
 #[non_exhaustive]
 pub struct Counters {
     /// This node's announcements.
@@ -50,6 +51,8 @@ pub struct Counters {
     pub invalid_messages: u64,
     /// Valid announcements that were no newer than their author's last, or found no room.
     pub replayed_messages: u64,
+    /// Valid announcements that were over their author's rate.
+    pub throttled_messages: u64,
 }
 
 /// The application data would be over [`MAX_DATA`].

@@ -55,7 +55,7 @@ impl Discovery {
     pub fn spawn(pubsub: &PubSub, config: Config) -> Self {
         let transport = pubsub.membership().transport();
         let swarm = TopicSwarm::new(pubsub, TOPIC.parse().expect("the constant is a topic"));
-        Self::start(swarm, transport.endpoint(), transport.secret(), pubsub.epoch(), config)
+        Self::start(swarm, transport.endpoint(), transport.secret(), Some(pubsub), config)
     }
 
     /// The broadcast that it runs on.
@@ -77,17 +77,18 @@ impl<S: Swarm> Discovery<S> {
         if swarm.max_payload() < MAX_MESSAGE {
             return Err(SwarmError::TooLarge { len: MAX_MESSAGE, limit: swarm.max_payload() });
         }
-        let epoch = UNIX_EPOCH.elapsed().unwrap_or_default().as_millis() as u64;
-        Ok(Self::start(swarm, endpoint, secret, epoch, config))
+        Ok(Self::start(swarm, endpoint, secret, None, config))
     }
 
     fn start(
         swarm: S,
         endpoint: &Endpoint,
         secret: &ClusterSecret,
-        epoch: u64,
+        pubsub: Option<&PubSub>,
         config: Config,
     ) -> Self {
+        let clock = UNIX_EPOCH.elapsed().unwrap_or_default().as_millis() as u64;
+        let epoch = pubsub.map_or(clock, PubSub::epoch);
         let (key, addr) = (NodeKey::from_bytes(&endpoint.secret_key().to_bytes()), endpoint.addr());
         let announcer =
             Announcer::new(key, secret.scope(), addr.into(), epoch, config, Instant::now());
@@ -106,6 +107,7 @@ impl<S: Swarm> Discovery<S> {
             shared: shared.clone(),
             endpoint: endpoint.clone(),
             events: sender,
+            membership: pubsub.map(|pubsub| pubsub.membership().clone()),
         };
         let task = Arc::new(AbortOnDropHandle::new(tokio::spawn(driver.run())));
         Self { swarm, shared, events, task }

@@ -22,7 +22,7 @@ use self::{
 };
 use crate::{
     Config, Counters, DataTooLarge, Entry, Event, MAX_DATA,
-    identity::{ClusterScope, NodeKey, Signable, Signed, cbor},
+    identity::{ClusterScope, NodeKey, PeerId, Signable, Signed, cbor},
     transport::PeerAddr,
 };
 
@@ -57,6 +57,8 @@ pub(crate) enum Output {
     Event(Event),
     /// An announcement was dropped for this reason.
     Warn(String),
+    /// This peer announces far too often.
+    Flood(PeerId),
 }
 
 #[derive(Debug)]
@@ -154,6 +156,9 @@ impl Announcer {
         self.counters.replayed_messages += u64::from(novelty <= Novelty::Ignored);
         if novelty == Novelty::Outdated {
             return self.reminders.plan(entry.addr.id(), self.round().mul_f64(self.phase()), now);
+        } else if let Novelty::Throttled(is_violation) = novelty {
+            self.counters.throttled_messages += 1;
+            return self.outputs.extend(is_violation.then_some(Output::Flood(entry.addr.id())));
         }
         self.counters.announcements_received += u64::from(novelty != Novelty::Ignored);
         self.counters.peers_discovered += u64::from(novelty == Novelty::New);

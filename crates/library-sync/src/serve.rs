@@ -1,6 +1,10 @@
 //! Answers other members' requests, from the index or from a download's verified chunks.
 
-use std::{sync::Arc, time::Instant};
+use std::{
+    collections::HashMap,
+    sync::{Arc, Weak},
+    time::Instant,
+};
 
 use bytes::Bytes;
 use tokio::{sync::Semaphore, task::JoinSet, time::timeout};
@@ -12,6 +16,7 @@ use crate::{
     index::Index,
     library::State,
     manifest::{Chunk, ChunkIndex, Manifest, Place},
+    membership::Conduct,
     publish,
     summary::{Summary, Update},
     transport::{LinkError, Listener, Stream},
@@ -25,6 +30,9 @@ use crate::{
 const MAX_STREAMS: usize = 1024;
 /// How many lists, and how many manifests, are sent at once. Each is held in memory meanwhile.
 const MAX_DOCUMENTS: usize = 4;
+/// How many requests of one peer are taken in. A sound one has three under way. Further ones
+/// are dropped, and count against it.
+const MAX_STREAMS_EACH: usize = 16;
 
 /// The three kinds of request wait their turns apart, so that none holds up another.
 struct Turns {
@@ -33,35 +41,61 @@ struct Turns {
     uploads: Semaphore,
 }
 
-pub(crate) async fn run(state: Arc<State>, mut listener: Listener) {
-    let turns = Arc::new(Turns {
-        snapshots: Semaphore::new(MAX_DOCUMENTS),
-        manifests: Semaphore::new(MAX_DOCUMENTS),
-        uploads: Semaphore::new(state.config.max_uploads.max(1)),
-    });
-    let mut answers = JoinSet::new();
-    loop {
-        tokio::select! {
-            stream = listener.accept(), if answers.len() < MAX_STREAMS => {
-                let Some(stream) = stream else { return };
-                let patience = state.config.request_timeout;
-                answers.spawn(timeout(patience, answer(state.clone(), turns.clone(), stream)));
-            }
-            Some(_) = answers.join_next() => {}
+impl Turns {
+    fn new(documents: usize, uploads: usize) -> Arc<Self> {
+        let [snapshots, manifests, uploads] = [documents, documents, uploads].map(Semaphore::new);
+        Arc::new(Self { snapshots, manifests, uploads })
+    }
+
+    fn of(&self, request: &Request) -> &Semaphore {
+        match request {
+            Request::Hello { .. } => &self.snapshots,
+            Request::Manifest { .. } => &self.manifests,
+            Request::Chunks { .. } | Request::Wrong { .. } => &self.uploads,
         }
     }
 }
 
-async fn answer(state: Arc<State>, turns: Arc<Turns>, mut stream: Stream) -> Result<(), LinkError> {
+pub(crate) async fn run(state: Arc<State>, mut listener: Listener) {
+    let turns = Turns::new(MAX_DOCUMENTS, state.config.max_uploads.max(1));
+    // A peer waits among its own requests first, so that one that reads nothing holds few turns.
+    let (mut shares, mut answers) = (HashMap::<PeerId, Weak<Turns>>::new(), JoinSet::new());
+    loop {
+        tokio::select! {
+            stream = listener.accept(), if answers.len() < MAX_STREAMS => {
+                let Some(stream) = stream else { return };
+                let share = shares.get(&stream.peer()).and_then(Weak::upgrade);
+                let share = share.unwrap_or_else(|| Turns::new(1, 4));
+                shares.insert(stream.peer(), Arc::downgrade(&share));
+                if Arc::strong_count(&share) > MAX_STREAMS_EACH {
+                    state.membership().report(stream.peer(), Conduct::RateViolation);
+                    continue;
+                }
+                let given_up = timeout(state.config.request_timeout, stream.abandoned());
+                let answer = answer(state.clone(), [share, turns.clone()], stream);
+                answers.spawn(async {
+                    tokio::select! {
+                        biased;
+                        _ = answer => {}
+                        _ = given_up => {}
+                    }
+                });
+            }
+            Some(_) = answers.join_next() => shares.retain(|_, share| share.strong_count() > 0),
+        }
+    }
+}
+
+async fn answer(
+    state: Arc<State>,
+    [own, all]: [Arc<Turns>; 2],
+    mut stream: Stream,
+) -> Result<(), LinkError> {
     // A request that cannot be read may be of a later release, and is no reason to hang up.
     let Ok(request) = cbor::decode(&stream.recv_bytes(MAX_REQUEST).await?) else {
         return stream.send(&Reply { body: false }).await;
     };
-    let _turn = match request {
-        Request::Hello { .. } => turns.snapshots.acquire().await,
-        Request::Manifest { .. } => turns.manifests.acquire().await,
-        Request::Chunks { .. } | Request::Wrong { .. } => turns.uploads.acquire().await,
-    };
+    let _turns = (own.of(&request).acquire().await, all.of(&request).acquire().await);
     let (peer, is_chunks) = (stream.peer(), matches!(request, Request::Chunks { .. }));
     let body = match (request, state.clone()) {
         (Request::Hello { hello, known }, state) => Some(greet(&state, peer, hello, known).await),

@@ -157,6 +157,11 @@ impl Membership {
         self.shared.protocol().neighbors().cloned().collect()
     }
 
+    /// A random one of the peers that are kept in reserve, which are no neighbours.
+    pub fn reserve_peer(&self) -> Option<PeerAddr> {
+        self.shared.protocol().reserve_peer()
+    }
+
     /// The changes from now on. To miss none, call this before reading the present state.
     pub fn events(&self) -> Events {
         Events(self.events.upgrade().map(|sender| sender.subscribe()))

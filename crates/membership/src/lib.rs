@@ -35,6 +35,7 @@
 //! ```
 
 mod admission;
+mod allowance;
 mod config;
 mod driver;
 mod event;
@@ -46,6 +47,7 @@ mod score;
 mod store;
 
 pub use admission::{Admission, AdmissionMode, InvalidAdmissionMode, Policy};
+pub use allowance::{Allowance, Excess};
 pub use config::{Config, OverlayConfig, ProbeConfig, RegistryConfig, RosterConfig, ScoreConfig};
 pub use dunlin_transport::{self as transport, identity};
 pub use event::{DownReason, Event};

@@ -261,6 +261,11 @@ impl Protocol {
         self.overlay.neighbors().values()
     }
 
+    /// A random peer of the passive view.
+    pub fn reserve_peer(&mut self) -> Option<PeerAddr> {
+        self.overlay.reserve_peer(&mut self.io)
+    }
+
     /// The member list in the order of ids, this node included.
     pub fn members(&self) -> impl Iterator<Item = Member> {
         self.roster.iter().flat_map(Roster::members).filter(|member| self.is_listed(member.id()))

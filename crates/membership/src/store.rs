@@ -22,6 +22,12 @@ use crate::{
 
 const SCORES_VERSION: u32 = 1;
 
+/// What every version of the file has.
+#[derive(Deserialize)]
+struct Header {
+    version: u32,
+}
+
 #[derive(Debug, Clone, Serialize, Deserialize)]
 struct ScoreFile {
     version: u32,
@@ -50,13 +56,14 @@ impl Store {
     pub fn open(dir: &Path, config: RegistryConfig) -> Result<Self, StoreError> {
         let mut store = Self::with(Admission::open(dir.join("admission.json"))?, config);
         store.registry.attach(dir.join("peers.json"))?;
-        store.scores =
-            load_or_set_aside(store.scores_path.insert(dir.join("scores.cbor")), |bytes| {
-                let file: ScoreFile = cbor::decode(bytes)?;
-                (file.version <= SCORES_VERSION)
-                    .then_some(file)
-                    .ok_or("a later release wrote it".into())
-            })?;
+        let path = &*store.scores_path.insert(dir.join("scores.cbor"));
+        let header = fs::read(path).ok().and_then(|bytes| cbor::decode(&bytes).ok());
+        if let Some(Header { version }) =
+            header.filter(|header: &Header| header.version > SCORES_VERSION)
+        {
+            return Err(StoreError::TooNew { path: path.to_owned(), version });
+        }
+        store.scores = load_or_set_aside(path, |bytes| Ok(cbor::decode(bytes)?))?;
         Ok(store)
     }
 

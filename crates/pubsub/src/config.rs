@@ -38,6 +38,10 @@ pub struct Config {
     /// Backlogs further on slow this node's publishing to no fewer bytes a second. Lower lets
     /// slower members keep up, at everyone's cost. Default: 2 MiB.
     pub min_rate: usize,
+    /// Each time that nothing has come for this long, a member further off is asked whether the
+    /// cluster is silent or only the neighbours are. That costs a connection. Keep it well below
+    /// `retention`. Default: 30 s.
+    pub silence: Duration,
     /// How long messages are kept for neighbours that missed them. Default: 2 min.
     pub retention: Duration,
     /// How many bytes of them are kept. Default: 64 MiB.
@@ -72,6 +76,7 @@ impl Default for Config {
             shortcut_hops: 2,
             stall_timeout: Duration::from_millis(500),
             min_rate: 2 << 20,
+            silence: Duration::from_secs(30),
             retention: Duration::from_secs(120),
             retention_bytes: 64 << 20,
             gap_timeout: Duration::from_secs(5),

@@ -43,7 +43,6 @@ pub(crate) struct Driver {
     protocol: Protocol,
     membership: Membership,
     events: Events,
-
     channel: Channel<Message>,
     publications: mpsc::Receiver<Publication>,
     shared: Arc<Shared>,
@@ -67,7 +66,6 @@ impl Driver {
             protocol: Protocol::new(author, shared.config.clone(), Instant::now()),
             channel: transport.channel(service)?,
             events: membership.events(),
-
             membership,
             publications,
             _guard: StopGuard(shared.clone()),
@@ -181,6 +179,10 @@ impl Driver {
                         self.protocol.handle_congested(to.id(), now);
                     }
                 }
+                Output::SendAfar(message) => {
+                    self.membership.reserve_peer().map(|to| self.channel.send(&to, &message));
+                }
+                Output::Join(peer) => self.membership.try_join([peer.into()]),
                 Output::Messages(mut messages, published) if is_admitted(messages.author) => {
                     match messages.author == transport.id() {
                         true => counters.published += messages.total(),

@@ -8,6 +8,7 @@ mod batch;
 mod cache;
 mod epoch;
 mod gossip;
+mod hunger;
 mod link;
 mod missing;
 mod order;
@@ -50,6 +51,10 @@ const FAREWELL_BYTES: usize = 2 * MAX_PAYLOAD;
 pub enum Output {
     /// Send this message.
     Send(PeerAddr, Message),
+    /// Send this message to a random member that is no neighbour, if one is known.
+    SendAfar(Message),
+    /// Have membership make this peer a neighbour.
+    Join(PeerId),
     /// Give these to the subscribers. They were published at this time, or a little earlier.
     Messages(Messages, Instant),
     /// Tell the subscribers. The last of the missing was published at this time, or a little earlier.
@@ -77,6 +82,9 @@ pub struct Protocol {
     greeting_due: Option<Instant>,
     links: BTreeMap<PeerId, Link>,
     scores_due: Instant,
+    /// When another's batch last came, and when a member further off was last told that none does.
+    last_fed: Instant,
+    last_begged: Instant,
     trees: Trees,
     cache: Cache,
     missing: Missing,
@@ -95,6 +103,8 @@ impl Protocol {
             greeting_due: None,
             links: BTreeMap::new(),
             scores_due: now,
+            last_fed: now,
+            last_begged: now,
             trees: Trees::new(now),
             cache: Cache::new(&config),
             missing: Missing::default(),
@@ -136,6 +146,9 @@ impl Protocol {
     /// This peer is now a neighbour. Its score is `None` if nothing is known of it.
     pub fn handle_neighbor_up(&mut self, peer: PeerAddr, score: Option<Score>, now: Instant) {
         let id = peer.id();
+        if self.links.is_empty() {
+            self.last_begged = now;
+        }
         // One end waits longer, so that of two advertisements that would cross only one is sent.
         let advert_delay = self.config.advert_delay * if id < self.author.id() { 2 } else { 1 };
         let mut link = Link::new(peer, score.unwrap_or_default(), advert_delay, now);
@@ -183,6 +196,7 @@ impl Protocol {
             Body::Prune { tree } => self.on_prune(from, tree, now),
             Body::Tip { header, age } => self.on_tip(from, header, age, now),
             Body::Slow { id, depth } => self.on_slow(id, depth, now),
+            Body::Starved { silence } => self.on_starved(from, silence, now),
         }
     }
 
@@ -230,6 +244,7 @@ impl Protocol {
             }
         }
         self.ask_for_the_missing(now);
+        self.beg(now);
     }
 
     /// When [`handle_timeout`](Self::handle_timeout) is next due, if ever.
@@ -240,6 +255,7 @@ impl Protocol {
             self.missing.poll_timeout(),
             self.pace.poll_timeout(),
             self.greeting_due,
+            self.hunger_due(),
         ];
         self.links.values().map(Link::poll_timeout).chain(own).flatten().min()
     }

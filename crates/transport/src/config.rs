@@ -12,8 +12,9 @@ pub struct Config {
     /// How many incoming connections may be waiting to prove the secret. One more pushes out the
     /// oldest, so that silent strangers cannot keep a prompt member out. Default: 128.
     pub max_unproven: usize,
-    /// How many peers may be connected, and how many being dialled. Further ones are refused as
-    /// busy. Default: 1024.
+    /// How many peers may be connected, and how many being dialled. A further one takes the place
+    /// of the oldest that nobody [holds](crate::Transport::hold), or is refused as busy.
+    /// Default: 1024.
     pub max_links: usize,
     /// A connection that nobody [holds](crate::Transport::hold) is closed after carrying nothing
     /// for between once and twice this time. Higher saves handshakes and costs memory.

@@ -138,7 +138,7 @@ impl Shared {
                 _ if self.closed.is_cancelled() => Ok(false),
                 Some(old) => Ok(!(old.is_open() && is_twin(old))),
                 None if links.len() < self.config.max_links => Ok(true),
-                None => Err(Refusal::Busy),
+                None => self.make_room(links).then_some(true).ok_or(Refusal::Busy),
             });
             if result == Ok(true) {
                 let previous = links.insert(link.peer(), link.clone());
@@ -147,6 +147,12 @@ impl Shared {
             result == Ok(true)
         });
         result
+    }
+
+    /// Closes the oldest connection that nobody holds, so that a crowd of keys keeps nobody out.
+    fn make_room(&self, links: &HashMap<PeerId, Arc<Link>>) -> bool {
+        let spare = links.values().filter(|link| link.is_open() && !self.is_held(link.peer()));
+        spare.max_by_key(|link| link.age()).map(|link| link.close()).is_some()
     }
 
     pub(crate) fn uninstall(&self, link: &Arc<Link>) {

@@ -82,6 +82,12 @@ impl Stream {
         self.link.peer()
     }
 
+    /// Resolves once the other end no longer reads, so that work for it can be given up.
+    pub fn abandoned(&self) -> impl Future<Output = ()> + Send + use<> {
+        let stopped = self.send.stopped();
+        async { _ = stopped.await }
+    }
+
     /// Sends a value as one frame of CBOR.
     pub async fn send(&mut self, value: &impl Serialize) -> Result<(), LinkError> {
         self.send_bytes(cbor::encode(value).into()).await

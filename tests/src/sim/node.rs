@@ -151,7 +151,7 @@ impl Node {
     ///
     /// If one refuses a peer, since the machines send nothing that deserves it.
     pub(super) fn poll(&mut self, now: Instant) -> Vec<Action> {
-        let mut actions = Vec::new();
+        let (mut actions, mut has_joined) = (Vec::new(), false);
         while let Some(output) = self.membership.poll_output() {
             use membership::{Event, MemberState, proto::Output};
             match output {
@@ -182,6 +182,14 @@ impl Node {
                 Output::Send(to, message) => {
                     actions.push(Action::Send(to.id(), Message::PubSub(message)));
                 }
+                Output::SendAfar(message) => {
+                    let to = self.membership.reserve_peer();
+                    actions.extend(to.map(|to| Action::Send(to.id(), Message::PubSub(message))));
+                }
+                Output::Join(peer) => {
+                    self.membership.handle_discovered(peer.into(), now);
+                    has_joined = true;
+                }
                 Output::Messages(messages, published) if self.started <= published => {
                     for message in messages {
                         let is_foreign = message.author != self.addr.id();
@@ -200,6 +208,9 @@ impl Node {
                 Output::Messages(..) | Output::Gap(..) | Output::Epoch(_) => {}
                 other => panic!("unexpected: {other:?}"),
             }
+        }
+        if has_joined {
+            actions.extend(self.poll(now));
         }
         let deadlines = [self.membership.poll_timeout(), self.pubsub.poll_timeout()];
         if let Some(deadline) = deadlines.into_iter().flatten().min()

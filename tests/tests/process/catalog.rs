@@ -28,6 +28,8 @@ fn only_what_is_listed_is_served_or_removed_and_an_edit_takes_effect() {
     b.run(&["get", "y"]).unwrap();
 
     a.down().unwrap();
+    assert_says(&a.refused(&["up"], 1).unwrap(), "line 2");
+    fs::write(&path, "y").unwrap();
     a.up(&[]).unwrap();
     assert_says(&a.refused(&["get", "x"], 1).unwrap(), "x is not in the catalog");
     a.down().unwrap();

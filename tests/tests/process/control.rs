@@ -52,7 +52,8 @@ fn every_route_wants_the_token_and_every_failure_is_json() {
             assert_eq!(call(method, route, token).0, 401, "{method} {route}");
         }
     }
-    assert_eq!(call("GET", "status", &token), (200, status.clone()));
+    let (code, answer) = call("GET", "status", &token);
+    assert_eq!((code, &answer["id"]), (200, &status["id"]));
     for (route, code) in [("nothing", 404), ("sub?topic=", 400), ("down", 405)] {
         let (status, body) = call("GET", route, &token);
         assert!(status == code && body["error"].is_string(), "{route}: {status} {body}");

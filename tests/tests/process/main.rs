@@ -7,6 +7,7 @@ mod control;
 mod delivery;
 #[cfg(target_os = "linux")]
 mod faults;
+mod floods;
 mod index;
 mod installs;
 mod lifecycle;
@@ -51,4 +52,15 @@ fn the_demo_copies_this_package() {
     demo.args([DUNLIN, env!("CARGO_MANIFEST_DIR")]);
     let output = dunlin_tests::process::Running::spawn(demo, &[]).unwrap().finish().unwrap();
     assert_says(&output.ok().unwrap(), "both copies are identical");
+}
+
+#[test]
+fn the_example_on_membership_alone_joins_a_node() {
+    let [a] = cluster();
+    let mut example = std::process::Command::new(env!("CARGO_BIN_EXE_members-example"));
+    example.arg(a.run(&["invite"]).unwrap().trim());
+    let example = dunlin_tests::process::Running::spawn(example, &[]).unwrap();
+    let listed = format!("{:.10} alive", a.id().unwrap());
+    dunlin_tests::process::wait_until(|| Ok(example.output()?.contains(&listed))).unwrap();
+    a.wait_for_members(2).unwrap();
 }

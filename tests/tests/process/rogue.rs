@@ -24,7 +24,7 @@ use crate::{arg, assert_says, cluster, swarm};
 
 const LIBRARY: &str = "dunlin/library/1";
 
-fn invite(machine: &Machine) -> Invite {
+pub(crate) fn invite(machine: &Machine) -> Invite {
     machine.run(&["invite"]).unwrap().parse().unwrap()
 }
 
@@ -81,7 +81,7 @@ fn a_forged_author_and_an_oversize_frame_are_refused_and_the_node_goes_on() {
 }
 
 #[derive(Serialize, serde::Deserialize)]
-enum Request {
+pub(crate) enum Request {
     Hello {},
     Manifest { id: String, hash: Bytes },
     Chunks { id: String, hash: Bytes, chunks: Vec<usize> },
@@ -98,7 +98,7 @@ enum Kind {
     File { executable: bool, chunks: [(Bytes, u32); 1] },
 }
 
-fn bytes(hash: blake3::Hash) -> Bytes {
+pub(crate) fn bytes(hash: blake3::Hash) -> Bytes {
     hash.as_bytes().to_vec().into()
 }
 

@@ -52,6 +52,22 @@ fn an_author_that_restarts_with_its_clock_set_back_is_heard_in_order() {
     }
 }
 
+#[test]
+fn a_node_whose_neighbours_all_pass_nothing_on_is_found_and_misses_nothing() {
+    for fault in [Fault::Mute, Fault::Withholding] {
+        let mut sim = broadcast::settled(1, 40, 0.0, false);
+        let wall = sim.views().remove(&0).unwrap();
+        wall.iter().for_each(|number| sim.afflict(*number, fault));
+        let author = (1..).find(|number| !wall.contains(number)).unwrap();
+        let texts = Vec::from_iter((0..15).map(|number| number.to_string()));
+        for text in &texts {
+            sim.publish(author, text);
+            sim.run(8 * SECOND);
+        }
+        assert_eq!(sim.running().next().unwrap().1.texts(), texts);
+    }
+}
+
 proptest! {
     #![proptest_config(ProptestConfig {
         rng_seed: RngSeed::Fixed(1),

@@ -54,6 +54,11 @@ fn counters(server: &Server) -> Vec<(&'static str, &'static str, u64)> {
             "Announcements that were not new",
             announcer.replayed_messages,
         ),
+        (
+            "gossip_throttled_messages",
+            "Announcements over their author's rate",
+            announcer.throttled_messages,
+        ),
         ("library_hashed_bytes", "Bytes that were hashed for the index", library.bytes_hashed),
         ("library_served_bytes", "Bytes of items that were sent", library.bytes_served),
         ("library_deltas_sent", "Changes to the list that were sent", library.deltas_sent),

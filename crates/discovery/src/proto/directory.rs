@@ -8,12 +8,19 @@ use std::{
 use bytes::Bytes;
 
 use super::Announcement;
-use crate::{Entry, identity::PeerId};
+use crate::{
+    Entry,
+    identity::PeerId,
+    membership::{Allowance, Excess},
+};
 
 /// An entry outlives this many of its author's intervals, so that two may be lost.
 const LIFETIMES: f64 = 3.5;
 /// However long an interval its author claims.
 const MAX_LIFETIME: Duration = Duration::from_secs(2 * 3600);
+/// How many announcements of one author are read at once, as after a partition, and a second after
+/// that.
+const ANNOUNCEMENTS: (u32, u32) = (256, 20);
 
 /// What an announcement brought, from the least to the most.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -21,6 +28,8 @@ pub(super) enum Novelty {
     /// It is of an earlier run than the last one heard.
     Outdated,
     Ignored,
+    /// Its author sends too many, and this one counts against it if the flag is set.
+    Throttled(bool),
     Same,
     Changed,
     Restarted,
@@ -34,7 +43,7 @@ pub(crate) struct Directory {
     expiries: BTreeSet<(Instant, PeerId)>,
     /// The epoch and counter last seen, and the bytes that prove them. They outlast the entry, or a
     /// replay would bring it back.
-    positions: BTreeMap<PeerId, ((u64, u64), Bytes)>,
+    positions: BTreeMap<PeerId, ((u64, u64), Bytes, Allowance)>,
 }
 
 impl Directory {
@@ -57,7 +66,7 @@ impl Directory {
 
     /// The last announcement of a peer, as it was signed.
     pub(super) fn signed(&self, peer: PeerId) -> Option<Bytes> {
-        self.positions.get(&peer).map(|(_, bytes)| bytes.clone())
+        self.positions.get(&peer).map(|(_, bytes, _)| bytes.clone())
     }
 
     pub(super) fn insert(
@@ -69,13 +78,18 @@ impl Directory {
         let (peer, position) = (announcement.addr.id(), (announcement.epoch, announcement.counter));
         let lifetime = Duration::from_millis(announcement.interval_ms.into()).mul_f64(LIFETIMES);
         let entry = Entry::from(announcement);
-        let last = self.positions.get(&peer).map(|(position, _)| *position);
+        let last = self.positions.get(&peer).map(|(position, ..)| *position);
         if last.is_some_and(|(epoch, _)| position.0 < epoch) {
             return (Novelty::Outdated, entry);
         } else if Some(position) <= last || last.is_none() && !self.make_room() {
             return (Novelty::Ignored, entry);
         }
-        self.positions.insert(peer, (position, Bytes::copy_from_slice(signed)));
+        let new = (position, Bytes::new(), Allowance::new(ANNOUNCEMENTS.0, ANNOUNCEMENTS.1));
+        let (latest, proof, allowance) = self.positions.entry(peer).or_insert(new);
+        if let Err(Excess { is_violation, .. }) = allowance.take(now) {
+            return (Novelty::Throttled(is_violation), entry);
+        }
+        (*latest, *proof) = (position, Bytes::copy_from_slice(signed));
 
         let expiry = now + lifetime.min(MAX_LIFETIME);
         let old = self.listed.insert(peer, (entry.clone(), expiry));

@@ -1,4 +1,4 @@
-//! Fills a stage as its [`Swarm`](crate::proto::Swarm) says, and offers the chunks to others.
+//! Fills a stage as its [`Swarm`] says, and offers the chunks to others.
 
 use std::{
     collections::{BTreeMap, HashMap},

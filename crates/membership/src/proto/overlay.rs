@@ -109,6 +109,10 @@ impl Overlay {
         &self.active
     }
 
+    pub(super) fn reserve_peer(&self, io: &mut Io) -> Option<PeerAddr> {
+        self.passive.pick(&mut io.rng).filter(|peer| io.policy.admits(peer.id()))
+    }
+
     pub(super) fn config(&self) -> &OverlayConfig {
         &self.config
     }

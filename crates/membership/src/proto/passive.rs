@@ -72,6 +72,10 @@ impl PassiveView {
         sample
     }
 
+    pub(super) fn pick(&self, rng: &mut impl Rng) -> Option<PeerAddr> {
+        self.peers.values().choose(rng).map(|candidate| candidate.addr.clone())
+    }
+
     pub(super) fn peers(&self) -> impl Iterator<Item = PeerId> {
         self.peers.keys().copied()
     }

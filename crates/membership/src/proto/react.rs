@@ -93,9 +93,15 @@ impl Protocol {
                 Output::Event(Event::NeighborUp(peer)) if !self.left => {
                     self.bootstrap.remove(peer.id());
                     self.prober.watch(peer.clone(), now, &mut self.io);
-                    self.roster.iter().for_each(|roster| roster.send_digest(peer, &mut self.io));
+                    if let Some(roster) = &mut self.roster {
+                        roster.set_neighbor(peer.id(), true);
+                        roster.send_digest(peer, &mut self.io);
+                    }
                 }
-                Output::Event(Event::NeighborDown(peer, _)) => self.prober.unwatch(*peer),
+                Output::Event(Event::NeighborDown(peer, _)) => {
+                    self.prober.unwatch(*peer);
+                    self.roster.iter_mut().for_each(|roster| roster.set_neighbor(*peer, false));
+                }
                 Output::Event(Event::MemberChanged(member)) if !self.is_listed(member.id()) => {
                     continue;
                 }

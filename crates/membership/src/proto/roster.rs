@@ -13,7 +13,7 @@ use super::{
     wire::{Accusation, Claim, Record, RosterMessage as Message},
 };
 use crate::{
-    Event, Member, MemberState, RosterConfig,
+    Allowance, Conduct, Event, Member, MemberState, RosterConfig,
     identity::{PeerId, Signed},
     transport::{PeerAddr, Refusal},
 };
@@ -24,6 +24,9 @@ const BATCH_BYTES: usize = 32 << 10;
 const CLAIM_OVERHEAD: usize = 160;
 /// The most claims in the answer to one digest. A longer list arrives over several rounds.
 const MAX_ANSWER: usize = 2048;
+/// How many new members one neighbour may bring at once, and a second after that. It is room for the
+/// answers to all digests, which also repair what was over it.
+const RECORDS: (u32, u32) = (2 * MAX_ANSWER as u32, 500);
 
 type Neighbors = BTreeMap<PeerId, PeerAddr>;
 
@@ -35,6 +38,8 @@ pub(super) struct Roster {
     /// The members whose change is yet to be passed on, and who told us of it.
     news: BTreeMap<PeerId, Option<PeerId>>,
     next_gossip: Instant,
+    /// Of each neighbour. All other peers share the one under `None`.
+    allowances: BTreeMap<Option<PeerId>, Allowance>,
     next_sync: Instant,
     /// No suspect is called dead before this.
     grace: Instant,
@@ -55,6 +60,7 @@ impl Roster {
             config,
             table,
             news: BTreeMap::new(),
+            allowances: BTreeMap::new(),
             next_gossip: now,
             next_sync,
             grace: now,
@@ -109,6 +115,13 @@ impl Roster {
         }
         self.confirm(accusation, None);
         send_claims(&record.peek().addr, self.table.get(peer).into_iter(), io);
+    }
+
+    pub(super) fn set_neighbor(&mut self, peer: PeerId, is_neighbor: bool) {
+        match is_neighbor {
+            true => self.allowances.insert(Some(peer), Allowance::new(RECORDS.0, RECORDS.1)),
+            false => self.allowances.remove(&Some(peer)),
+        };
     }
 
     pub(super) fn send_digest(&self, to: &PeerAddr, io: &mut Io) {
@@ -193,7 +206,8 @@ impl Roster {
             // Learning of the departed from hearsay would pass them around for ever.
             None => state == MemberState::Alive,
         };
-        if !is_news {
+        // Those that are listed can refute in the middle of a flood of new keys.
+        if !is_news || self.table.get(id).is_none() && !self.may_add(from, now, io) {
             return Ok(());
         }
         let Record { incarnation, addr, .. } =
@@ -209,6 +223,17 @@ impl Roster {
             self.news.insert(id, Some(from));
         }
         Ok(())
+    }
+
+    fn may_add(&mut self, from: PeerId, now: Instant, io: &mut Io) -> bool {
+        let owner = Some(from).filter(|peer| self.allowances.contains_key(&Some(*peer)));
+        let allowance =
+            self.allowances.entry(owner).or_insert(Allowance::new(RECORDS.0, RECORDS.1));
+        let taken = allowance.take(now);
+        if taken.is_err_and(|excess| excess.is_violation) {
+            io.scores.record(from, Conduct::RateViolation);
+        }
+        taken.is_ok()
     }
 
     fn on_accusation(
@@ -317,7 +342,6 @@ impl Roster {
     fn pick_dead(&self, io: &mut Io) -> Option<PeerAddr> {
         let in_state = |state| self.table.by_deadline().filter(move |entry| entry.state == state);
         let dead = in_state(MemberState::Dead).count();
-
         let pick = io.rng.random_range(0..self.table.living().max(dead).max(1));
         in_state(MemberState::Dead).nth(pick).map(|entry| entry.record.peek().addr.clone())
     }

@@ -125,6 +125,33 @@ fn a_goodbye_is_left_at_once_and_a_silence_is_suspect_then_dead_then_forgotten()
 }
 
 #[test]
+fn a_flood_of_new_keys_is_cut_off_and_costs_score_and_others_still_join() {
+    let mut net = Net::formed(3, Config::default());
+    let minted = (0..6000u32).map(|number| {
+        let key = NodeKey::from_bytes(&std::array::from_fn(|at| {
+            (number >> (at % 2 * 8)) as u8 ^ at as u8
+        }));
+        let record = Record {
+            incarnation: 0,
+            addr: key.id().into(),
+            profile: Profile::default(),
+            left: false,
+        };
+        Claim {
+            record: Signed::new(record, &key, &local(0).cluster),
+            suspect: false,
+            accusations: Vec::new(),
+        }
+    });
+    let flood = Message(RosterMessage::Claims(minted.collect()).into());
+    net.input(id(0), |node, now| node.handle_message(id(1), flood, now));
+    assert_eq!(net.nodes[&id(0)].members().count(), 3 + 4096);
+    assert_eq!(net.nodes[&id(0)].score(id(1)).unwrap().compliance, -95);
+    net.claim(2, 0, record(9, 0, false), false);
+    assert_eq!(net.state(0, 9), Some(MemberState::Alive));
+}
+
+#[test]
 fn a_living_suspect_refutes() {
     let mut net = Net::formed(3, Config::default());
     net.claim(1, 0, record(2, 0, false), true);

@@ -53,6 +53,7 @@ impl Protocol {
         }
         if !self.order.is_repeat(&batch) {
             self.report(from, Conduct::Valid);
+            self.last_fed = now;
             self.outputs.push_back(Output::Hops(author, round));
             self.spread(batch.clone(), Some(from), &sources, now);
             self.order.insert(batch, self.graft_timeout(), now, &mut self.outputs);

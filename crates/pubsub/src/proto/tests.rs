@@ -86,7 +86,7 @@ fn drain(protocol: &mut Protocol, now: Instant) -> Drained {
             Output::Refuse(peer, reason) => drained.refused.push((peer, reason)),
             Output::Conduct(peer, conduct) => drained.conduct.push((peer, conduct)),
             Output::Epoch(epoch) => drained.epoch = Some(epoch),
-            Output::Hops(..) => {}
+            Output::Hops(..) | Output::SendAfar(_) | Output::Join(_) => {}
         }
     }
     drained

@@ -62,6 +62,8 @@ pub(super) enum Body {
     Tip { header: Signed<Header>, age: Millis },
     /// This batch met a backlog of this depth, out of 255. It goes back the way that the batch came.
     Slow { id: BatchId, depth: u8 },
+    /// To a member that is no neighbour: no batch has reached the sender for this long.
+    Starved { silence: Millis },
 }
 
 /// A batch that the sender has, with its round and age.

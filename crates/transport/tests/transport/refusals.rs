@@ -158,3 +158,18 @@ async fn silent_strangers_are_limited_in_number_and_in_time() {
     let node = Peer::with(&NodeKey::generate(), secret(), config).await;
     assert_refused(&dial(&raw, &node).await, Refusal::TooSlow).await;
 }
+
+#[tokio::test]
+async fn a_crowd_of_keys_gives_up_its_connections_and_a_held_one_stays() {
+    let mut config = Config::default();
+    config.max_links = 2;
+    let mut node = Peer::with(&NodeKey::generate(), secret(), config).await;
+    let mut crowd = [Peer::start().await, Peer::start().await, Peer::start().await];
+    let _hold = node.transport.hold(crowd[0].transport.id());
+    for peer in &mut crowd {
+        peer.say(&node, "hello");
+        while !matches!(node.next().await, ChannelEvent::Message { .. }) {}
+    }
+    assert_eq!(crowd[1].lose().await, LinkError::Closed);
+    assert!(node.transport.links().iter().any(|link| link.addr.id() == crowd[0].transport.id()));
+}

@@ -26,7 +26,7 @@ const TICK: Duration = Duration::from_secs(2);
 pub(in crate::disk) struct Inventory {
     /// The content that was installed.
     pub(in crate::disk) source: ManifestHash,
-    /// By [`key`].
+    /// By [`key`](Self::key).
     pub(in crate::disk) entries: BTreeMap<String, Written>,
 }
 
