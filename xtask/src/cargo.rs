@@ -46,11 +46,55 @@ pub(crate) fn succeeds(command: &mut Command) -> bool {
         .is_ok_and(|status| status.success())
 }
 
-/// What `cargo metadata` says of the workspace's own packages.
-pub(crate) fn metadata() -> Result<Value> {
-    let output =
-        command("metadata --no-deps --format-version 1").stderr(Stdio::inherit()).output()?;
-    serde_json::from_slice(&output.stdout).context("`cargo metadata` failed")
+/// The standard output of a command that is to succeed.
+pub(crate) fn output(command: &mut Command) -> Result<String> {
+    let output = command.stderr(Stdio::inherit()).output()?;
+    ensure!(output.status.success(), "{command:?} failed");
+    Ok(String::from_utf8(output.stdout)?)
+}
+
+/// Unpacks a tar file into `folder`, without the first `strip` names of each path.
+pub(crate) fn unpack(archive: &Path, folder: &Path, strip: u8) -> Result<()> {
+    std::fs::create_dir_all(folder)?;
+    let mut tar = Command::new("tar");
+    // With the archive's own times, cargo would take a changed file for an old one.
+    tar.arg("-xmf").arg(archive).arg(format!("--strip-components={strip}"));
+    run(tar.current_dir(folder))
+}
+
+/// What `cargo metadata` says of a workspace's own packages.
+pub(crate) fn metadata(workspace: &Path) -> Result<Value> {
+    let json = output(command("metadata --no-deps --format-version 1").current_dir(workspace))?;
+    Ok(serde_json::from_str(&json)?)
+}
+
+pub(crate) fn target() -> Result<PathBuf> {
+    Ok(metadata(root())?["target_directory"].as_str().context("no target folder")?.into())
+}
+
+pub(crate) struct Package {
+    pub(crate) name: String,
+    pub(crate) version: String,
+    /// Those that are meant for users.
+    pub(crate) features: Vec<String>,
+}
+
+/// The packages that users get.
+pub(crate) fn published() -> Result<Vec<Package>> {
+    published_in(root())
+}
+
+pub(crate) fn published_in(workspace: &Path) -> Result<Vec<Package>> {
+    let read = |package: &Value| {
+        let features = package["features"].as_object()?.keys();
+        package["publish"].is_null().then_some(Package {
+            name: package["name"].as_str()?.into(),
+            version: package["version"].as_str()?.into(),
+            features: features.filter(|name| !name.starts_with('_')).cloned().collect(),
+        })
+    };
+    let metadata = metadata(workspace)?;
+    Ok(metadata["packages"].as_array().context("no packages")?.iter().filter_map(read).collect())
 }
 
 /// Builds these binaries, and returns their paths.
@@ -58,8 +102,6 @@ pub(crate) fn build<const N: usize>(profile: &str, names: [&str; N]) -> Result<[
     let mut build = command(&format!("build --workspace --locked --profile {profile}"));
     build.args(names.contains(&"stock-transfer").then_some("--features=dunlin-tests/peers"));
     run(build.args(names.iter().flat_map(|name| ["--bin", name])))?;
-    let metadata = metadata()?;
-    let target = Path::new(metadata["target_directory"].as_str().context("no target folder")?);
-    let folder = target.join(if profile == "dev" { "debug" } else { profile });
+    let folder = target()?.join(if profile == "dev" { "debug" } else { profile });
     Ok(names.map(|name| folder.join(format!("{name}{}", env::consts::EXE_SUFFIX))))
 }

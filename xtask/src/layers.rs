@@ -23,7 +23,7 @@ const CLI: &str = "dunlin-cli";
 const TOOLS: [&str; 2] = ["dunlin-tests", "xtask"];
 
 pub(crate) fn run() -> Result<()> {
-    let metadata = cargo::metadata()?;
+    let metadata = cargo::metadata(cargo::root())?;
     let packages = metadata["packages"].as_array().map_or(&[][..], Vec::as_slice);
     let faults: Vec<_> = packages.iter().filter_map(|package| fault(package, packages)).collect();
     ensure!(faults.is_empty(), "the layer rule is broken:\n  {}", faults.join("\n  "));

@@ -2,11 +2,12 @@
 
 use anyhow::{Result, ensure};
 
-use crate::{cargo, layers};
+use crate::{cargo, features, layers};
 
 pub(crate) fn run() -> Result<()> {
     cargo::run(&mut cargo::command("fmt --all --check"))?;
     layers::run()?;
+    features::stay_light()?;
     cargo::run(&mut cargo::command(
         "clippy --workspace --locked --all-targets --all-features -- -D warnings",
     ))?;

@@ -7,20 +7,7 @@
 //! Two features find the first peer for either: `mdns` on the local network, and `dht` anywhere.
 //!
 //! ```
-//! use dunlin_discovery::{Config, Discovery, pubsub::PubSub};
-//!
-//! async fn print_greetings(pubsub: &PubSub) -> Result<(), Box<dyn std::error::Error>> {
-//!     let discovery = Discovery::spawn(pubsub, Config::default());
-//!     discovery.set_data("example/greeting", "hello")?;
-//!
-//!     let mut events = discovery.events();
-//!     while events.next().await.is_some() {
-//!         for entry in discovery.directory() {
-//!             println!("{}: {:?}", entry.addr, entry.data.get("example/greeting"));
-//!         }
-//!     }
-//!     Ok(())
-//! }
+#![doc = include_str!("../examples/directory.rs")]
 //! ```
 
 mod config;

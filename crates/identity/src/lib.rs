@@ -4,22 +4,7 @@
 //! [`ClusterSecret`] are one cluster. Whatever is relayed travels as a [`Signed`] envelope.
 //!
 //! ```
-//! use dunlin_identity::{ClusterSecret, NodeKey, Signable, Signed, cbor};
-//!
-//! #[derive(serde::Serialize, serde::Deserialize)]
-//! struct Greeting(String);
-//!
-//! impl Signable for Greeting {
-//!     const KIND: &str = "example/greeting/1";
-//! }
-//!
-//! let (key, cluster) = (NodeKey::generate(), ClusterSecret::generate().scope());
-//! let bytes = cbor::encode(&Signed::new(Greeting("hello".into()), &key, &cluster));
-//!
-//! let received: Signed<Greeting> = cbor::decode(&bytes)?;
-//! assert_eq!(received.verify(&cluster)?.0, "hello");
-//! assert_eq!(received.author(), key.id());
-//! # Ok::<(), Box<dyn std::error::Error>>(())
+#![doc = include_str!("../examples/sign.rs")]
 //! ```
 //!
 //! The crate also holds the encodings that every layer shares: [`cbor`] between peers, [`store`]

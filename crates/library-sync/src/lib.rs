@@ -5,17 +5,7 @@
 //! installs them. Installing from RAR, zip and tar takes the feature `archives`.
 //!
 //! ```
-//! use dunlin_library_sync::{Config, Get, Install, Library, Share, discovery::Discovery};
-//!
-//! async fn swap(discovery: &Discovery) -> Result<(), Box<dyn std::error::Error>> {
-//!     let library = Library::spawn(discovery, "library", Config::default())?;
-//!     library.share(Share::new("photos")).await?;
-//!
-//!     let fetched = library.get(Get::new("maps".parse()?)).await?;
-//!     println!("fetched {} bytes", fetched.bytes_fetched);
-//!     library.install(Install::new(fetched.id)).await?;
-//!     Ok(())
-//! }
+#![doc = include_str!("../examples/copy.rs")]
 //! ```
 
 mod catalog;

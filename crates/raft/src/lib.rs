@@ -5,14 +5,7 @@
 //! log. The example `counter` puts those two together.
 //!
 //! ```
-//! use dunlin_raft::{Config, Raft, Replica, discovery::Discovery};
-//!
-//! async fn elect(discovery: &Discovery) -> Result<bool, Box<dyn std::error::Error>> {
-//!     let mut config = Config::default();
-//!     config.replica = Some(Replica::new("raft", 3.try_into()?));
-//!     let raft = Raft::spawn(discovery, config).await?;
-//!     Ok(raft.compare_and_swap("host", None, Some("me".into())).await?)
-//! }
+#![doc = include_str!("../examples/store.rs")]
 //! ```
 
 mod call;

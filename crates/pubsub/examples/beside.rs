@@ -1,0 +1,63 @@
+//! Adds a broadcast to a program that has its own iroh endpoint and protocol.
+
+use dunlin_pubsub::{
+    Event, PubSub,
+    identity::ClusterSecret,
+    membership::Membership,
+    transport::{self, Transport, iroh},
+};
+use iroh::{
+    Endpoint,
+    endpoint::{Connection, presets},
+    protocol::{AcceptError, ProtocolHandler, Router},
+};
+
+type Fallible<T> = Result<T, Box<dyn std::error::Error>>;
+
+const ECHO: &[u8] = b"/example/echo/1";
+
+#[derive(Debug)]
+struct Echo;
+
+impl ProtocolHandler for Echo {
+    async fn accept(&self, connection: Connection) -> Result<(), AcceptError> {
+        let (mut send, mut recv) = connection.accept_bi().await?;
+        tokio::io::copy(&mut recv, &mut send).await?;
+        send.finish()?;
+        connection.closed().await;
+        Ok(())
+    }
+}
+
+async fn start(secret: &ClusterSecret) -> Fallible<(Router, PubSub)> {
+    // What the program had.
+    let builder = Endpoint::builder(presets::Minimal).clear_ip_transports();
+    let endpoint = builder.bind_addr("127.0.0.1:0")?.bind().await?;
+    let router = Router::builder(endpoint.clone()).accept(ECHO, Echo);
+
+    // What it adds. The endpoint's key is the member's id.
+    let transport = Transport::new(endpoint, secret.clone(), Default::default());
+    let membership = Membership::spawn(&transport, Default::default(), Default::default())?;
+    let pubsub = PubSub::spawn(&membership, Default::default())?;
+    Ok((router.accept(transport::ALPN, transport).spawn(), pubsub))
+}
+
+#[tokio::main(flavor = "current_thread")]
+async fn main() -> Fallible<()> {
+    let (secret, topic) = (ClusterSecret::generate(), "news".parse()?);
+    let (first, author) = start(&secret).await?;
+    let (second, reader) = start(&secret).await?;
+    reader.membership().join([author.membership().transport().addr()]);
+
+    let mut news = reader.subscribe(&topic);
+    author.publish(&topic, "hello").await?;
+    let Some(Event::Message(message)) = news.next().await else { panic!("lost") };
+
+    let connection = second.endpoint().connect(first.endpoint().addr(), ECHO).await?;
+    let (mut send, mut recv) = connection.open_bi().await?;
+    send.write_all(&message.payload).await?;
+    send.finish()?;
+    assert_eq!(recv.read_to_end(16).await?, b"hello");
+    println!("the greeting came by Dunlin, and went back by the program's own protocol");
+    Ok(())
+}
