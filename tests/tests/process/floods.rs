@@ -82,9 +82,10 @@ struct Flooder {
     _endpoint: Endpoint,
 }
 
+/// The node may hang up on a flood, which is no failure.
 async fn send(stream: &mut SendStream, message: &impl Serialize) {
     let frame = cbor::encode(message);
-    stream.write_all(&[&(frame.len() as u32).to_be_bytes()[..], &frame].concat()).await.unwrap();
+    _ = stream.write_all(&[&(frame.len() as u32).to_be_bytes()[..], &frame].concat()).await;
 }
 
 impl Flooder {

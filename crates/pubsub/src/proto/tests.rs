@@ -122,6 +122,11 @@ fn advert(gossip: &Message, round: u16) -> Message {
     Message(Body::IHave { adverts: vec![Advert(BatchId::of(header), round, *age)] })
 }
 
+/// Whether it has a deadline within five minutes of its start. One with neighbours always has a next.
+fn is_waiting(protocol: &Protocol) -> bool {
+    protocol.poll_timeout().is_some_and(|due| due < protocol.started + 300 * SECOND)
+}
+
 fn wake(protocol: &mut Protocol) -> Instant {
     let now = protocol.poll_timeout().unwrap();
     protocol.handle_timeout(now);

@@ -58,7 +58,7 @@ proptest! {
         for index in &arrivals {
             reader.handle_message(id(0), messages[*index].clone(), now);
         }
-        while reader.poll_timeout().is_some() {
+        while is_waiting(&reader) {
             wake(&mut reader);
         }
 

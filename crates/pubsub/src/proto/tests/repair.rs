@@ -12,7 +12,7 @@ fn the_best_scored_source_is_asked_first_and_one_that_never_answers_is_reported(
     [2, 3, 4].into_iter().for_each(|peer| reader.handle_message(id(peer), offer.clone(), now));
 
     let (mut asked, mut reported) = (Vec::new(), Vec::new());
-    while reader.poll_timeout().is_some() {
+    while is_waiting(&reader) {
         let now = wake(&mut reader);
         let drained = drain(&mut reader, now);
         asked.extend(drained.grafted());
