@@ -1,9 +1,10 @@
 //! Many nodes in one thread, on virtual time. One seed gives one trace.
 //!
-//! Each node is the product's own membership and broadcast state machines, wired to each other as
+//! Each node is the product's own membership, broadcast and announcer, wired to each other as
 //! their drivers wire them. Only the network is a model.
 
 pub mod broadcast;
+pub mod chaos;
 mod checks;
 pub mod meeting;
 mod network;
@@ -18,6 +19,7 @@ use std::{
 
 use bytes::Bytes;
 use dunlin::{
+    discovery,
     identity::{PeerId, cbor},
     membership::{self, Conduct},
     pubsub,
@@ -68,6 +70,8 @@ pub struct Sim {
     pub membership: membership::Config,
     /// The same for their broadcast.
     pub pubsub: pubsub::Config,
+    /// The same for their announcer, which by default they do without.
+    pub discovery: Option<discovery::Config>,
     /// How far back their clocks are set. A node's first epoch is its clock.
     pub clocks_behind: Duration,
     /// What the broadcast has done. Take it to start counting afresh.
@@ -80,6 +84,8 @@ pub struct Sim {
     nodes: Vec<Option<Node>>,
     numbers: BTreeMap<PeerId, usize>,
     network: Network,
+    /// Until when each node takes no input.
+    thaws: BTreeMap<usize, Instant>,
     /// When each text was last published.
     published: BTreeMap<Bytes, Instant>,
     /// By time, and then in the order of scheduling.
@@ -92,10 +98,15 @@ impl Sim {
     /// An empty cluster. The seed is printed, so that a failure can be replayed.
     pub fn new(seed: u64, conditions: Conditions) -> Self {
         println!("simulating with seed {seed}");
+        Self::quietly(seed, conditions)
+    }
+
+    fn quietly(seed: u64, conditions: Conditions) -> Self {
         let now = Instant::now();
         Self {
             membership: membership::Config::default(),
             pubsub: pubsub::Config::default(),
+            discovery: None,
             clocks_behind: Duration::ZERO,
             tally: Tally::default(),
             published: BTreeMap::new(),
@@ -106,6 +117,7 @@ impl Sim {
             nodes: Vec::new(),
             numbers: BTreeMap::new(),
             network: Network::new(conditions, seed),
+            thaws: BTreeMap::new(),
             agenda: BTreeMap::new(),
             scheduled: 0,
             trace: blake3::Hasher::new(),
@@ -139,7 +151,7 @@ impl Sim {
 
     fn start(&mut self, number: usize, contact: Option<PeerAddr>) {
         let epoch = (self.now - self.start).saturating_sub(self.clocks_behind).as_millis() as u64;
-        let configs = (self.membership.clone(), self.pubsub.clone());
+        let configs = (self.membership.clone(), self.pubsub.clone(), self.discovery.clone());
         let node = Node::new(number, epoch, configs, self.rng.random(), self.now);
         self.numbers.insert(node.addr().id(), number);
         self.nodes[number] = Some(node);
@@ -164,6 +176,17 @@ impl Sim {
     pub fn partition(&mut self, side: impl IntoIterator<Item = usize>) {
         let broken = self.network.partition(side.into_iter().collect());
         self.notice_later(broken);
+    }
+
+    /// From now on nothing that `from` sends reaches `to`.
+    pub fn cut_one_way(&mut self, from: usize, to: usize) {
+        let broken = self.network.cut_one_way(from, to);
+        self.notice_later(Vec::from_iter(broken));
+    }
+
+    /// Stops a node for this long, so that to it the clock then jumps.
+    pub fn freeze(&mut self, number: usize, time: Duration) {
+        self.thaws.entry(number).or_insert(self.now + time);
     }
 
     /// Makes a node say goodbye and stop.
@@ -194,7 +217,13 @@ impl Sim {
         while let Some(next) = self.agenda.first_entry().filter(|next| next.key().0 <= end) {
             let ((time, _), due) = next.remove_entry();
             self.now = time;
+            self.thaws.retain(|_, thaw| time < *thaw);
             match due {
+                Due::Packet(Packet { to: number, .. }) | Due::Timer(number)
+                    if self.thaws.contains_key(&number) =>
+                {
+                    self.schedule(self.thaws[&number], due);
+                }
                 Due::Packet(packet) => self.deliver(packet),
                 Due::Timer(number) => self.input(number, Node::wake),
                 Due::Break(connection) => self.notice(connection),
@@ -232,7 +261,7 @@ impl Sim {
     }
 
     fn deliver(&mut self, packet: Packet) {
-        if self.network.is_intact(packet.connection) {
+        if self.network.carries(packet.connection, self.numbers[&packet.author]) {
             let to = packet.to;
             self.input(to, |node, now| node.receive(packet.author, packet.message, now));
         }
@@ -254,6 +283,7 @@ impl Sim {
         let Some(node) = &mut self.nodes[number] else { return };
         input(node, self.now);
         let (author, actions) = (node.addr().id(), node.poll(self.now));
+        node.check_bounds();
         let mut replaced = Vec::new();
         for action in actions {
             match action {

@@ -22,6 +22,7 @@ const USAGE: &str = "usage: cargo xtask TASK
   api COMMIT     check that what was public at the commit is still there
   demo [FOLDER]  have three nodes join, pass a message and copy a folder
   sim [NAME]     run the large simulations, or one, and print their tables
+  sim --seeds N  run N random mixes of faults, or a range of seeds such as 7..8
   bench [NAME]   measure real nodes beside their peers, in namespaces (as root)";
 
 fn main() -> ExitCode {
@@ -34,9 +35,7 @@ fn main() -> ExitCode {
         (Some("package"), Some([])) => package::run(),
         (Some("api"), Some([commit])) => api::run(commit),
         (Some("demo"), Some(folder @ ([] | [_]))) => demo::run(folder.first()),
-        (Some(kind @ ("sim" | "bench")), Some(name @ ([] | [_]))) => {
-            measure::run(kind, name.first())
-        }
+        (Some(kind @ ("sim" | "bench")), Some(args)) => measure::run(kind, args),
         _ => {
             eprintln!("{USAGE}");
             return ExitCode::from(2);

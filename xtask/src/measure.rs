@@ -6,10 +6,10 @@ use anyhow::Result;
 
 use crate::cargo;
 
-pub(crate) fn run(kind: &str, name: Option<&OsString>) -> Result<()> {
+pub(crate) fn run(kind: &str, args: &[OsString]) -> Result<()> {
     let [dunlin, measure, ..] = cargo::build(
         "release",
         ["dunlin", "measure", "stock-services", "stock-transfer", "stock-writers"],
     )?;
-    cargo::run(Command::new(measure).arg(kind).arg(dunlin).args(name))
+    cargo::run(Command::new(measure).arg(kind).arg(dunlin).args(args))
 }

@@ -14,6 +14,7 @@ use crate::{
     Config, Counters, DataTooLarge, Entry, Event,
     driver::Driver,
     identity::{ClusterSecret, NodeKey, PeerId},
+    proto::TOPIC,
     proto::{Announcer, MAX_MESSAGE},
     pubsub::{
         PubSub,
@@ -22,7 +23,6 @@ use crate::{
     transport::iroh::Endpoint,
 };
 
-const TOPIC: &str = "dunlin/announce/1";
 /// How far a reader of events may fall behind.
 const EVENT_BACKLOG: usize = 1024;
 
@@ -134,6 +134,7 @@ impl<S: Swarm> Discovery<S> {
     /// # Panics
     ///
     /// If they are not so.
+    #[doc(hidden)] // For the layers above.
     pub fn set_label(&self, key: &'static str, value: String) {
         let is_key = !key.is_empty() && key.is_ascii() && !key.contains('=');
         assert!(

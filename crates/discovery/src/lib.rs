@@ -19,11 +19,13 @@ mod group;
 mod handle;
 #[cfg(feature = "mdns")]
 pub mod lan;
-mod proto;
+#[doc(hidden)] // For the simulator, and outside the promise that public items stay.
+pub mod proto;
 
 pub use config::Config;
 pub use dunlin_pubsub::{self as pubsub, identity, membership, transport};
 pub use entry::{Counters, DataTooLarge, Entry, Event, MAX_DATA};
+#[doc(hidden)] // For the simulator, and outside the promise that public items stay.
 pub use group::Group;
 pub use handle::{Discovery, Events};
 

@@ -26,6 +26,8 @@ use crate::{
     transport::PeerAddr,
 };
 
+/// Where a Dunlin cluster announces.
+pub const TOPIC: &str = "dunlin/announce/1";
 /// The least time between two warnings of invalid announcements.
 const WARNING_INTERVAL: Duration = Duration::from_secs(10);
 /// No announcement encodes to more.
@@ -50,7 +52,7 @@ impl Signable for Announcement {
 }
 
 #[derive(Debug, PartialEq, Eq)]
-pub(crate) enum Output {
+pub enum Output {
     Broadcast(Bytes),
     /// Broadcast this too, and not in place of an announcement.
     Remind(Bytes),
@@ -62,7 +64,7 @@ pub(crate) enum Output {
 }
 
 #[derive(Debug)]
-pub(crate) struct Announcer {
+pub struct Announcer {
     key: NodeKey,
     cluster: ClusterScope,
     config: Config,
@@ -79,7 +81,7 @@ pub(crate) struct Announcer {
 }
 
 impl Announcer {
-    pub(crate) fn new(
+    pub fn new(
         key: NodeKey,
         cluster: ClusterScope,
         addr: PeerAddr,
@@ -116,7 +118,7 @@ impl Announcer {
     }
 
     /// This node was alone and now has a neighbour.
-    pub(crate) fn handle_joined(&mut self, now: Instant) {
+    pub fn handle_joined(&mut self, now: Instant) {
         self.announce_by(now, self.config.min_interval);
     }
 
@@ -126,7 +128,7 @@ impl Announcer {
         }
     }
 
-    pub(crate) fn handle_data(
+    pub fn handle_data(
         &mut self,
         key: &str,
         value: Bytes,
@@ -143,7 +145,7 @@ impl Announcer {
         Ok(())
     }
 
-    pub(crate) fn handle_message(&mut self, bytes: &[u8], now: Instant) {
+    pub fn handle_message(&mut self, bytes: &[u8], now: Instant) {
         if let Ok(reminder) = cbor::decode::<Reminder>(bytes) {
             return self.on_reminder(&reminder.latest, now);
         }
@@ -173,7 +175,7 @@ impl Announcer {
     }
 
     /// `time_us` is the Unix time in microseconds.
-    pub(crate) fn handle_timeout(&mut self, now: Instant, time_us: u64) {
+    pub fn handle_timeout(&mut self, now: Instant, time_us: u64) {
         while let Some(peer) = self.directory.pop_expired(now) {
             self.outputs.push_back(Output::Event(Event::Expired(peer)));
         }
@@ -202,17 +204,27 @@ impl Announcer {
         }
     }
 
-    pub(crate) fn poll_timeout(&self) -> Instant {
+    pub fn poll_timeout(&self) -> Instant {
         let others = [self.directory.poll_timeout(), self.reminders.poll_timeout()];
         others.into_iter().flatten().fold(self.due, Instant::min)
     }
 
-    pub(crate) fn poll_output(&mut self) -> Option<Output> {
+    pub fn poll_output(&mut self) -> Option<Output> {
         self.outputs.pop_front()
     }
 
     pub(crate) fn directory(&self) -> &Directory {
         &self.directory
+    }
+
+    /// The directory, in the order of ids.
+    pub fn entries(&self) -> impl Iterator<Item = &Entry> {
+        self.directory.entries()
+    }
+
+    /// The name, the size and the bound of each table.
+    pub fn tables(&self) -> [(&'static str, usize, usize); 1] {
+        [("directory", self.directory.remembered(), self.config.max_entries)]
     }
 
     pub(crate) fn is_announcing(&self) -> bool {

@@ -1,4 +1,4 @@
-//! Membership as a pure state machine, for simulators and for other drivers than tokio.
+//! Membership as a pure state machine, which the driver and the simulator both run.
 //!
 //! Inputs are the `handle_*` methods, outputs come from the `poll_*` methods, and the time is an
 //! argument. Messages to one peer must arrive in order, or be followed by
@@ -279,6 +279,12 @@ impl Protocol {
     /// A peer's score, if anything has been seen of it.
     pub fn score(&self, peer: PeerId) -> Option<Score> {
         self.io.scores.get(peer)
+    }
+
+    /// The name, the size and the bound of each table.
+    pub fn tables(&self) -> impl Iterator<Item = (&'static str, usize, usize)> {
+        let roster = self.roster.as_ref().map(Roster::table);
+        self.overlay.tables().into_iter().chain(roster).chain([self.io.scores.table()])
     }
 
     /// What to give [`handle_saved_scores`](Self::handle_saved_scores) in the next run.

@@ -14,6 +14,7 @@ mod driver;
 mod event;
 mod handle;
 mod payloads;
+#[doc(hidden)] // For the simulator, and outside the promise that public items stay.
 pub mod proto;
 mod subscription;
 pub mod swarm;

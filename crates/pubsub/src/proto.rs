@@ -1,4 +1,4 @@
-//! Plumtree as a pure state machine, for simulators and for other drivers than tokio.
+//! Plumtree as a pure state machine, which the driver and the simulator both run.
 //!
 //! Inputs are the `handle_*` methods, outputs come from the `poll_*` methods, and the time is an
 //! argument. Messages to one neighbour must arrive in order, unless it goes down.
@@ -271,6 +271,11 @@ impl Protocol {
             Some(Output::Send(link.addr.clone(), Message(body)))
         });
         forward.or_else(|| self.outputs.pop_front())
+    }
+
+    /// The name, the size and the bound of each table.
+    pub fn tables(&self) -> impl Iterator<Item = (&'static str, usize, usize)> {
+        [self.cache.table(), self.missing.table()].into_iter().chain(self.order.tables())
     }
 
     pub(crate) fn tree(&self) -> impl Iterator<Item = PeerId> {

@@ -62,7 +62,6 @@ pub(super) type ConnectionId = u64;
 
 pub(super) struct Packet {
     pub(super) connection: ConnectionId,
-
     pub(super) to: usize,
     pub(super) author: PeerId,
     pub(super) message: Message,
@@ -82,6 +81,8 @@ struct Connection {
     /// Each end that knows of it, with its run and the other end.
     ends: Vec<(usize, u64, usize)>,
     intact: bool,
+    /// The end whose packets no longer arrive.
+    unheard: Option<usize>,
     latency: Duration,
     established: Instant,
     last_used: Option<Instant>,
@@ -96,6 +97,8 @@ pub(super) struct Network {
     /// The nodes that are running, each with a number that is new at every start.
     runs: BTreeMap<usize, u64>,
     cut_off: BTreeSet<usize>,
+    /// The senders and receivers between which nothing arrives.
+    pub(super) one_way_cuts: BTreeSet<(usize, usize)>,
     connections: BTreeMap<ConnectionId, Connection>,
     /// What a node uses to reach a peer.
     routes: BTreeMap<(usize, usize), ConnectionId>,
@@ -112,6 +115,7 @@ impl Network {
             rng,
             runs,
             cut_off,
+            one_way_cuts: BTreeSet::new(),
             connections,
             routes,
             counter: 0,
@@ -137,11 +141,23 @@ impl Network {
         broken
     }
 
+    /// Returns the connection that this breaks. It carries the other way until that is noticed.
+    pub(super) fn cut_one_way(&mut self, from: usize, to: usize) -> Option<ConnectionId> {
+        self.one_way_cuts.insert((from, to));
+        let id = self.connection(from, to)?;
+        self.connections.get_mut(&id)?.unheard.get_or_insert(from);
+        Some(id)
+    }
+
+    pub(super) fn carries(&self, id: ConnectionId, from: usize) -> bool {
+        self.is_intact(id) && self.connections[&id].unheard != Some(from)
+    }
+
     pub(super) fn connection(&self, from: usize, to: usize) -> Option<ConnectionId> {
         self.routes.get(&(from, to)).copied()
     }
 
-    pub(super) fn is_intact(&self, id: ConnectionId) -> bool {
+    fn is_intact(&self, id: ConnectionId) -> bool {
         self.connections.get(&id).is_some_and(|connection| connection.intact)
     }
 
@@ -198,11 +214,14 @@ impl Network {
 
     fn dial(&mut self, from: usize, to: usize, now: Instant) -> ConnectionId {
         let same_side = self.cut_off.contains(&from) == self.cut_off.contains(&to);
-        let answered = self.runs.get(&to).filter(|_| same_side).map(|run| (to, *run, from));
+        let is_cut = [(from, to), (to, from)].iter().any(|way| self.one_way_cuts.contains(way));
+        let answered =
+            self.runs.get(&to).filter(|_| same_side && !is_cut).map(|run| (to, *run, from));
         let latency = self.rng.random_range(self.conditions.latency.clone());
         let connection = Connection {
             ends: [(from, self.runs[&from], to)].into_iter().chain(answered).collect(),
             intact: answered.is_some(),
+            unheard: None,
             latency,
             established: now,
             last_used: None,

@@ -7,6 +7,7 @@ use std::{
 
 use bytes::Bytes;
 use dunlin::{
+    discovery::{self, proto::Announcer},
     identity::{ClusterSecret, NodeKey, PeerId},
     membership::{self, DownReason, proto::Local},
     pubsub::{self, proto::Author},
@@ -14,6 +15,8 @@ use dunlin::{
 };
 
 use super::Fault;
+
+const TOPIC: &str = "sim";
 
 #[derive(serde::Serialize)]
 pub(super) enum Message {
@@ -61,6 +64,8 @@ pub struct Node {
     /// How often it has called a member dead.
     pub deaths_seen: usize,
     pubsub: pubsub::proto::Protocol,
+    /// Its announcer and directory.
+    pub announcer: Option<Announcer>,
     addr: PeerAddr,
     started: Instant,
     alarm: Option<Instant>,
@@ -78,7 +83,11 @@ impl Node {
     pub(super) fn new(
         number: usize,
         epoch: u64,
-        (config, broadcast): (membership::Config, pubsub::Config),
+        (config, broadcast, discovery): (
+            membership::Config,
+            pubsub::Config,
+            Option<discovery::Config>,
+        ),
         seed: u64,
         now: Instant,
     ) -> Self {
@@ -87,8 +96,12 @@ impl Node {
         let addr = PeerAddr::new(key.id(), [socket]);
         let mut local = Local::new(key.clone(), cluster.clone(), addr.clone());
         local.incarnation = epoch;
+        let announcer =
+            |config| Announcer::new(key.clone(), cluster.clone(), addr.clone(), epoch, config, now);
+        let announcer = discovery.map(announcer);
         let author = Author::new(key, cluster, epoch);
         Self {
+            announcer,
             membership: membership::proto::Protocol::new(local, config, seed, now),
             received: Vec::new(),
             neighbors_lost: Vec::new(),
@@ -120,7 +133,7 @@ impl Node {
     }
 
     pub(super) fn publish(&mut self, text: &str, now: Instant) {
-        let message = ("sim".parse().expect("it is a topic"), Bytes::from(text.to_owned()));
+        let message = (TOPIC.parse().expect("it is a topic"), Bytes::from(text.to_owned()));
         self.pubsub.handle_publish(vec![message], now).expect("the text is short");
     }
 
@@ -142,10 +155,23 @@ impl Node {
         if self.alarm.take_if(|alarm| *alarm <= now).is_some() {
             self.membership.handle_timeout(now);
             self.pubsub.handle_timeout(now);
+            self.announcer.iter_mut().for_each(|announcer| announcer.handle_timeout(now, 0));
         }
     }
 
-    /// Drains both machines.
+    /// # Panics
+    ///
+    /// If a table is over its bound.
+    pub(super) fn check_bounds(&self) {
+        let directory = self.announcer.iter().flat_map(Announcer::tables);
+        for (name, size, bound) in
+            self.membership.tables().chain(self.pubsub.tables()).chain(directory)
+        {
+            assert!(size <= bound, "the {name} of {} has {size}, over {bound}", self.addr.id());
+        }
+    }
+
+    /// Drains the machines.
     ///
     /// # Panics
     ///
@@ -160,6 +186,9 @@ impl Node {
                 }
                 Output::Event(Event::NeighborUp(peer)) => {
                     let score = self.membership.score(peer.id());
+                    if self.membership.neighbors().count() == 1 {
+                        self.announcer.iter_mut().for_each(|a| a.handle_joined(now));
+                    }
                     self.pubsub.handle_neighbor_up(peer, score, now);
                 }
                 Output::Event(Event::NeighborDown(peer, reason)) => {
@@ -175,6 +204,7 @@ impl Node {
                 other => panic!("unexpected: {other:?}"),
             }
         }
+        self.announce(now);
         self.pubsub.handle_scores(|peer| self.membership.score(peer), now);
         while let Some(output) = self.pubsub.poll_output(now) {
             use pubsub::proto::Output;
@@ -192,13 +222,21 @@ impl Node {
                 }
                 Output::Messages(messages, published) if self.started <= published => {
                     for message in messages {
+                        if message.topic.as_str() == discovery::proto::TOPIC {
+                            self.announcer
+                                .iter_mut()
+                                .for_each(|a| a.handle_message(&message.payload, now));
+                            continue;
+                        }
                         let is_foreign = message.author != self.addr.id();
                         actions
                             .extend(is_foreign.then(|| Action::Delivered(message.payload.clone())));
                         self.received.push(pubsub::Event::Message(message));
                     }
                 }
-                Output::Gap(gap, published) if self.started <= published => {
+                Output::Gap(gap, published)
+                    if self.started <= published && gap.topic.as_str() == TOPIC =>
+                {
                     self.received.push(pubsub::Event::Gap(gap))
                 }
                 Output::Conduct(peer, conduct) => {
@@ -212,7 +250,11 @@ impl Node {
         if has_joined {
             actions.extend(self.poll(now));
         }
-        let deadlines = [self.membership.poll_timeout(), self.pubsub.poll_timeout()];
+        let deadlines = [
+            self.membership.poll_timeout(),
+            self.pubsub.poll_timeout(),
+            self.announcer.as_ref().map(Announcer::poll_timeout),
+        ];
         if let Some(deadline) = deadlines.into_iter().flatten().min()
             && self.alarm.is_none_or(|alarm| deadline < alarm)
         {
@@ -220,5 +262,19 @@ impl Node {
             actions.push(Action::WakeAt(deadline));
         }
         actions
+    }
+
+    fn announce(&mut self, now: Instant) {
+        use discovery::proto::{Output, TOPIC};
+        while let Some(output) = self.announcer.as_mut().and_then(Announcer::poll_output) {
+            match output {
+                Output::Broadcast(bytes) | Output::Remind(bytes) => {
+                    let message = (TOPIC.parse().expect("it is a topic"), bytes);
+                    self.pubsub.handle_publish(vec![message], now).expect("it is short");
+                }
+                Output::Event(_) => {}
+                other => panic!("unexpected: {other:?}"),
+            }
+        }
     }
 }

@@ -59,6 +59,11 @@ fn a_thousand_nodes_form_one_overlay_and_a_broadcast_reaches_each_exactly_once()
 }
 
 #[test]
+fn a_cluster_is_whole_again_after_any_mix_of_faults() {
+    (0..20).try_for_each(dunlin_tests::sim::chaos::run).unwrap();
+}
+
+#[test]
 fn one_seed_gives_one_trace() {
     let trace = |seed| {
         let mut sim = formed(seed, 20, lossy());

@@ -64,6 +64,11 @@ impl Directory {
         self.listed.len()
     }
 
+    /// How many peers it knows of, listed or not.
+    pub(super) fn remembered(&self) -> usize {
+        self.positions.len()
+    }
+
     /// The last announcement of a peer, as it was signed.
     pub(super) fn signed(&self, peer: PeerId) -> Option<Bytes> {
         self.positions.get(&peer).map(|(_, bytes, _)| bytes.clone())

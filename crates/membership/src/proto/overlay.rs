@@ -113,6 +113,15 @@ impl Overlay {
         self.passive.pick(&mut io.rng).filter(|peer| io.policy.admits(peer.id()))
     }
 
+    pub(super) fn tables(&self) -> [(&'static str, usize, usize); 3] {
+        let OverlayConfig { active_view, max_dependents, passive_view, .. } = self.config;
+        [
+            ("active view", self.active.len(), active_view + self.dependents.len()),
+            ("dependents", self.dependents.len(), max_dependents),
+            ("passive view", self.passive.len(), passive_view),
+        ]
+    }
+
     pub(super) fn config(&self) -> &OverlayConfig {
         &self.config
     }

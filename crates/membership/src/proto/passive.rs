@@ -53,6 +53,10 @@ impl PassiveView {
         }
     }
 
+    pub(super) fn len(&self) -> usize {
+        self.peers.len()
+    }
+
     pub(super) fn remove(&mut self, peer: PeerId) {
         self.peers.remove(&peer);
     }

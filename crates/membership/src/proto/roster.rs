@@ -75,6 +75,10 @@ impl Roster {
         self.table.get(id).map(Entry::member)
     }
 
+    pub(super) fn table(&self) -> (&'static str, usize, usize) {
+        ("member list", self.table.len(), self.config.max_members)
+    }
+
     pub(super) fn set_addr(&mut self, addr: PeerAddr, now: Instant, io: &mut Io) {
         if self.local.addr != addr {
             self.local.addr = addr;

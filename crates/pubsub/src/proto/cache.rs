@@ -79,6 +79,10 @@ impl Cache {
         self.entries.len() + self.tips.len()
     }
 
+    pub(super) fn table(&self) -> (&'static str, usize, usize) {
+        ("recent messages", self.bytes, self.max_bytes)
+    }
+
     /// Adds a batch or a tip that is not here yet. The newest is kept whatever its size.
     pub(super) fn insert(&mut self, batch: Batch, from: Option<PeerId>, now: Instant) {
         self.tips.advance(&batch);

@@ -7,6 +7,7 @@ use std::time::Instant;
 
 use super::{
     Message, Output, Protocol,
+    batch::Batch,
     wire::{Body, MAX_IDS, Millis},
 };
 use crate::identity::PeerId;
@@ -26,12 +27,11 @@ impl Protocol {
     }
 
     pub(super) fn on_starved(&mut self, from: PeerId, silence: Millis, now: Instant) {
-        let age = |batch: &super::batch::Batch| now - batch.published;
+        let age = |batch: &Batch| now - batch.published;
         // The first batch after a silence may just be on its way there.
         let has_old = self.cache.batches().next().is_some_and(|b| age(b) > self.config.gap_timeout);
-        let mut latest = self.cache.batches().rev().take(MAX_IDS).filter(|b| b.author() != from);
-        let has_news =
-            latest.next().is_some_and(|b| age(b) + self.config.gap_timeout < silence.get());
+        let latest = self.cache.batches().rev().take(MAX_IDS).find(|b| b.author() != from);
+        let has_news = latest.is_some_and(|b| age(b) + self.config.gap_timeout < silence.get());
         if has_old && has_news && !self.links.contains_key(&from) {
             self.outputs.push_back(Output::Join(from));
         }

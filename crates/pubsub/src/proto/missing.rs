@@ -107,6 +107,10 @@ impl Missing {
         }
     }
 
+    pub(super) fn table(&self) -> (&'static str, usize, usize) {
+        ("missing batches", self.wanted.len(), MAX_MISSING)
+    }
+
     pub(super) fn poll_timeout(&self) -> Option<Instant> {
         self.timers.keys().next().map(|(deadline, _)| *deadline)
     }

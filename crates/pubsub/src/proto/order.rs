@@ -169,6 +169,13 @@ impl Order {
         self.deadlines.first().map(|(due, _)| *due)
     }
 
+    pub(super) fn tables(&self) -> [(&'static str, usize, usize); 2] {
+        [
+            ("held messages", self.held_bytes, self.config.held_bytes),
+            ("sequences", self.sequences.len(), self.config.max_sequences),
+        ]
+    }
+
     fn keep_to_limits(&mut self, out: &mut VecDeque<Output>) {
         while self.held_bytes > self.config.held_bytes
             && let Some(fullest) = self.fullest()

@@ -151,11 +151,11 @@ impl Trees {
         tree
     }
 
-    /// Puts a link in every tree, whatever it was before.
     pub(super) fn shared_links(&self) -> impl Iterator<Item = PeerId> {
         self.shared.branches.iter().filter(|(_, branch)| branch.eager).map(|(peer, _)| *peer)
     }
 
+    /// Puts a link in every tree, whatever it was before.
     pub(super) fn add(&mut self, peer: PeerId, eager: bool) {
         for tree in self.own.values_mut().chain([&mut self.shared]) {
             tree.branches.insert(peer, Branch::new(eager));

@@ -14,6 +14,7 @@ mod membership;
 mod messages;
 #[cfg(unix)]
 mod raft;
+mod seeds;
 mod sim;
 mod spread;
 #[cfg(unix)]
@@ -31,6 +32,9 @@ type Experiment = (&'static str, fn(&str) -> Result<()>);
 fn main() -> Result<()> {
     let args = Vec::from_iter(env::args());
     let (experiments, dunlin, wanted) = match &args[..] {
+        [_, kind, _, flag, seeds] if kind == "sim" && flag == "--seeds" => {
+            return seeds::run(seeds);
+        }
         [_, kind, dunlin, wanted @ ..] if kind == "sim" => {
             ([sim::EXPERIMENTS, spread::EXPERIMENTS].concat(), dunlin, wanted)
         }
