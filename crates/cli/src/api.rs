@@ -132,11 +132,13 @@ pub(crate) struct Address {
 
 /// A peer by id, name or unique prefix.
 #[derive(Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub(crate) struct Named {
     pub(crate) peer: String,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub(crate) struct AddPeer {
     pub(crate) peer: String,
     pub(crate) addrs: Vec<SocketAddr>,
@@ -156,6 +158,7 @@ pub(crate) struct Auth {
 }
 
 #[derive(Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub(crate) struct SetAuth {
     pub(crate) mode: AdmissionMode,
 }
@@ -209,6 +212,7 @@ impl Line {
 }
 
 #[derive(Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub(crate) struct Bridge {
     pub(crate) topic: Topic,
     pub(crate) gossip_topic: GossipTopic,

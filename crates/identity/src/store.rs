@@ -12,8 +12,9 @@ use crate::text;
 
 /// The content of a stored file: a JSON object, beside whose fields a `version` is written.
 pub trait Stored: Serialize + DeserializeOwned {
-    /// The format that this release writes, and the latest that it reads. A field that older
-    /// releases may skip needs no new version.
+    /// The format that this release writes, and the latest that it reads. An older release skips
+    /// a field that it does not know, and drops it when it writes the file. So a new field needs a
+    /// new version only if it must not be lost.
     const VERSION: u32;
 }
 

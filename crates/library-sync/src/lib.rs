@@ -28,6 +28,7 @@ mod manifest;
 mod names;
 mod operation;
 mod progress;
+#[doc(hidden)] // For the simulator, and outside the promise that public items stay.
 pub mod proto;
 mod publish;
 mod remove;

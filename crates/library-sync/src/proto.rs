@@ -1,4 +1,4 @@
-//! The swarm of one content as a pure state machine, for simulators and for other drivers than tokio.
+//! The swarm of one content as a pure state machine, which the driver and the simulator both run.
 //!
 //! A member that lacks chunks takes a seat at up to twelve holders, whether those have all of the
 //! content or are downloading it too. A holder tells those it has seated what it has, and gives each

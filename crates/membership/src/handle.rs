@@ -179,11 +179,13 @@ impl Membership {
     }
 
     /// Something came straight from `peer`, so it need not be probed for a while.
+    #[doc(hidden)] // For the layers above.
     pub fn note_heard(&self, peer: PeerId) {
         self.shared.protocol().handle_heard(peer, Instant::now());
     }
 
     /// A broadcast of `author` got here in this many hops.
+    #[doc(hidden)] // For the layers above.
     pub fn note_hops(&self, author: PeerId, hops: u16) {
         self.registry().measure(author, |record| record.seen().hops = Some(hops));
     }

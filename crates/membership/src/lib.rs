@@ -41,6 +41,7 @@ mod driver;
 mod event;
 mod handle;
 mod member;
+#[doc(hidden)] // For the simulator, and outside the promise that public items stay.
 pub mod proto;
 mod registry;
 mod score;

@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeMap, fmt, str::FromStr};
 
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize, de::IgnoredAny};
 
 use crate::{
     identity::{PeerId, PeerName, Role},
@@ -70,13 +70,35 @@ impl fmt::Display for MemberState {
 #[non_exhaustive]
 pub struct Profile {
     /// Its name.
+    #[serde(deserialize_with = "or_default")]
     pub name: Option<PeerName>,
     /// Its role.
+    #[serde(deserialize_with = "or_default")]
     pub role: Role,
     /// Its labels.
+    #[serde(deserialize_with = "or_default")]
     pub tags: Tags,
     /// Where it stands.
     pub location: Option<Location>,
+}
+
+/// Passes over a value that only a later release allows, such as a new role, or a name with letters
+/// of a later Unicode. The member is listed without it.
+pub(crate) fn or_default<'de, D, T>(deserializer: D) -> Result<T, D::Error>
+where
+    D: Deserializer<'de>,
+    T: Deserialize<'de> + Default,
+{
+    #[derive(Deserialize)]
+    #[serde(untagged)]
+    enum Value<T> {
+        Known(T),
+        Other(IgnoredAny),
+    }
+    Ok(match Value::deserialize(deserializer)? {
+        Value::Known(value) => value,
+        Value::Other(_) => T::default(),
+    })
 }
 
 /// A member's labels: up to 64, of 2 KiB together.
@@ -172,6 +194,7 @@ impl FromStr for Location {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::identity::cbor;
 
     #[test]
     fn a_location_is_on_earth() {
@@ -187,6 +210,14 @@ mod tests {
         assert_eq!(km(Location(0.0, 179.5), Location(0.0, -179.5)), 111.0);
         assert_eq!(km(Location(90.0, 0.0), Location(-90.0, 70.0)), 20_015.0);
         assert_eq!(km(Location(60.0, 0.0), Location(60.0, 180.0)), 6672.0);
+    }
+
+    #[test]
+    fn what_only_a_later_release_allows_is_left_out_of_a_profile() {
+        let later = serde_json::json!({"name": "a!", "role": "archive", "tags": {"k": "v"}});
+        let profile: Profile = cbor::decode(&cbor::encode(&later)).unwrap();
+        assert_eq!((profile.name, profile.role), (None, Role::Dual));
+        assert_eq!(profile.tags.as_map()["k"], "v");
     }
 
     #[test]

@@ -123,6 +123,10 @@ impl Scores {
             || self.quality(peer).is_some_and(|quality| Some(quality) < bar)
     }
 
+    pub(crate) fn table(&self) -> (&'static str, usize, usize) {
+        ("scores", self.peers.len(), self.config.max_peers)
+    }
+
     pub(crate) fn record(&mut self, peer: PeerId, conduct: Conduct) {
         self.with(peer, |peer, _| peer.evidence.record(conduct));
     }

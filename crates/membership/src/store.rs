@@ -20,11 +20,12 @@ use crate::{
     registry::unix_time,
 };
 
-const SCORES_VERSION: u32 = 1;
+/// The format of `scores.cbor` and of `peers.json`.
+const VERSION: u32 = 1;
 
-/// What every version of the file has.
+/// What every later format has.
 #[derive(Deserialize)]
-struct Header {
+pub(crate) struct Header {
     version: u32,
 }
 
@@ -57,13 +58,8 @@ impl Store {
         let mut store = Self::with(Admission::open(dir.join("admission.json"))?, config);
         store.registry.attach(dir.join("peers.json"))?;
         let path = &*store.scores_path.insert(dir.join("scores.cbor"));
-        let header = fs::read(path).ok().and_then(|bytes| cbor::decode(&bytes).ok());
-        if let Some(Header { version }) =
-            header.filter(|header: &Header| header.version > SCORES_VERSION)
-        {
-            return Err(StoreError::TooNew { path: path.to_owned(), version });
-        }
-        store.scores = load_or_set_aside(path, |bytes| Ok(cbor::decode(bytes)?))?;
+        let header = |bytes: &[u8]| cbor::decode(bytes).ok();
+        store.scores = load_or_set_aside(path, header, |bytes| Ok(cbor::decode(bytes)?))?;
         Ok(store)
     }
 
@@ -93,7 +89,7 @@ impl Store {
             tracing::warn!("cannot remember the peers: {error}");
         }
         let Some((path, scores)) = self.scores_path.as_ref().zip(scores) else { return };
-        let file = ScoreFile { version: SCORES_VERSION, saved_at: unix_time().as_secs(), scores };
+        let file = ScoreFile { version: VERSION, saved_at: unix_time().as_secs(), scores };
         if let Err(error) = store::replace(path, &cbor::encode(&file)) {
             tracing::warn!("cannot write {}: {error}", path.display());
         }
@@ -105,17 +101,24 @@ impl Store {
     }
 }
 
-/// Reads a file that the node can do without. One that `parse` refuses gets a new name.
+/// Reads a file that the node can do without. One that `parse` refuses gets a new name, unless its
+/// `header` says that a later release wrote it.
 pub(crate) fn load_or_set_aside<T>(
     path: &Path,
+    header: impl FnOnce(&[u8]) -> Option<Header>,
     parse: impl FnOnce(&[u8]) -> Result<T, Box<dyn Error>>,
 ) -> Result<Option<T>, StoreError> {
     let failed = |cause| StoreError::Io { path: path.to_owned(), cause };
-    let reason = match fs::read(path).map(|bytes| parse(&bytes)) {
-        Ok(Ok(value)) => return Ok(Some(value)),
-        Ok(Err(reason)) => reason,
+    let bytes = match fs::read(path) {
         Err(cause) if cause.kind() == ErrorKind::NotFound => return Ok(None),
-        Err(cause) => return Err(failed(cause)),
+        read => read.map_err(failed)?,
+    };
+    if let Some(Header { version }) = header(&bytes).filter(|header| header.version > VERSION) {
+        return Err(StoreError::TooNew { path: path.to_owned(), version });
+    }
+    let reason = match parse(&bytes) {
+        Ok(value) => return Ok(Some(value)),
+        Err(reason) => reason,
     };
     let mut names = (1..).map(|number: u64| path.with_added_extension(format!("damaged-{number}")));
     let aside = names.find(|name| !name.exists()).expect("some number is free");

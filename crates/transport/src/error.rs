@@ -70,7 +70,7 @@ pub enum LinkError {
     /// One end hung up on purpose.
     #[error("the connection was closed")]
     Closed,
-    /// iroh gave up, for the reason given.
+    /// iroh gave up, or an answer was not understood, for the reason given.
     #[error("{0}")]
     Failed(String),
 }

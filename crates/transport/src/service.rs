@@ -74,9 +74,9 @@ impl Inlet {
 }
 
 #[derive(Debug, Default)]
-pub(crate) struct Services(watch::Sender<BTreeMap<&'static str, Inlet>>);
+pub(crate) struct Inlets(watch::Sender<BTreeMap<&'static str, Inlet>>);
 
-impl Services {
+impl Inlets {
     pub(crate) fn add(&self, name: &'static str, inlet: Inlet) -> Result<(), ServiceTaken> {
         let added = self.0.send_if_modified(|services| {
             services.retain(|_, inlet| inlet.is_open());

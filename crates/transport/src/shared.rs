@@ -14,7 +14,7 @@ use tokio_util::sync::CancellationToken;
 
 use crate::{
     Admission, Config, LinkError, Refusal, Refused, accept::Unproven, addr::peer_id, dial::Dials,
-    error::DONE, frame::FrameError, link::Link, service::Services,
+    error::DONE, frame::FrameError, link::Link, service::Inlets,
 };
 
 /// Each kind of refusal is logged at most this often, so that strangers cannot fill the log.
@@ -45,7 +45,7 @@ pub(crate) struct Shared {
     pub(crate) proof_key: DerivedKey,
     pub(crate) instance: u64,
     pub(crate) config: Config,
-    pub(crate) services: Services,
+    pub(crate) services: Inlets,
     pub(crate) dials: Dials,
     pub(crate) unproven: Unproven,
     pub(crate) secret: ClusterSecret,
@@ -72,7 +72,7 @@ impl Shared {
             endpoint,
             secret,
             config,
-            services: Services::default(),
+            services: Inlets::default(),
             dials: Dials::default(),
             unproven: Unproven::default(),
             links: watch::Sender::default(),

@@ -12,7 +12,7 @@ use tokio::{
 };
 
 use crate::{
-    Hold, LinkError, PeerAddr, ServiceTaken,
+    Hold, LinkError, PeerAddr, Refusal, ServiceTaken,
     frame::{self, FrameError},
     link::Link,
     service::{Header, Inlet},
@@ -102,10 +102,13 @@ impl Stream {
         sent.await.map_err(|_| self.link.fail(FrameError::Ended))
     }
 
-    /// Receives a frame of CBOR. A peer that sends more than `limit` bytes, or anything but a `T`,
-    /// is disconnected.
+    /// Receives a frame of CBOR. A peer that sends more than `limit` bytes, or malformed CBOR, is
+    /// disconnected. A sound value that is no `T` may be of a later release, and fails only this call.
     pub async fn recv<T: DeserializeOwned>(&mut self, limit: usize) -> Result<T, LinkError> {
-        frame::read_value(&mut self.recv, limit).await.map_err(|error| self.link.fail(error))
+        cbor::decode(&self.recv_bytes(limit).await?).map_err(|error| match error {
+            cbor::DecodeError::Unexpected(_) => LinkError::Failed(error.to_string()),
+            _ => self.link.fail(FrameError::Refused(Refusal::Malformed)),
+        })
     }
 
     /// Receives a frame. A peer that sends more than `limit` bytes is disconnected.

@@ -81,12 +81,3 @@ fn the_data_folder_is_private_and_has_one_node_at_a_time() {
     assert_says(&a.refused(&["up", "--network", "local"], 1).unwrap(), "already running");
     a.run(&["status"]).unwrap();
 }
-
-#[test]
-fn a_damaged_key_is_an_error_and_stays_as_it_is() {
-    let [mut a] = cluster();
-    a.down().unwrap();
-    fs::write(a.path("data/key.json"), "{").unwrap();
-    assert_says(&a.refused(&["up"], 1).unwrap(), "key.json is damaged");
-    assert_eq!(fs::read(a.path("data/key.json")).unwrap(), b"{");
-}

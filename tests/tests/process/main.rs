@@ -7,6 +7,7 @@ mod control;
 mod delivery;
 #[cfg(target_os = "linux")]
 mod faults;
+mod files;
 mod floods;
 mod index;
 mod installs;

@@ -6,11 +6,13 @@ use dunlin::library::{HashPrefix, ItemId, Version};
 use serde::{Deserialize, Serialize};
 
 #[derive(Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub(crate) struct Switch {
     pub(crate) path: PathBuf,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub(crate) struct Share {
     pub(crate) path: PathBuf,
     pub(crate) id: Option<ItemId>,
@@ -20,6 +22,7 @@ pub(crate) struct Share {
 }
 
 #[derive(Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub(crate) struct Get {
     pub(crate) id: ItemId,
     pub(crate) manifest: Option<HashPrefix>,
@@ -30,6 +33,7 @@ pub(crate) struct Get {
 }
 
 #[derive(Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub(crate) struct Install {
     pub(crate) id: ItemId,
     #[serde(default)]
@@ -38,6 +42,7 @@ pub(crate) struct Install {
 
 /// For `uninstall` and `rm`.
 #[derive(Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub(crate) struct Delete {
     pub(crate) id: ItemId,
     #[serde(default)]
@@ -45,6 +50,7 @@ pub(crate) struct Delete {
 }
 
 #[derive(Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub(crate) struct Cancel {
     pub(crate) id: ItemId,
     #[serde(default)]
@@ -52,6 +58,7 @@ pub(crate) struct Cancel {
 }
 
 #[derive(Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub(crate) struct Verify {
     pub(crate) id: ItemId,
 }

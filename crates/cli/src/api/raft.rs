@@ -98,10 +98,21 @@ pub(crate) struct Written {
 #[derive(Debug, Serialize, Deserialize)]
 #[serde(tag = "event", rename_all = "snake_case")]
 pub(crate) enum Watched {
-    Put { key: String, value: Value, revision: u64 },
-    Del { key: String, revision: u64 },
+    Put {
+        key: String,
+        value: Value,
+        revision: u64,
+    },
+    Del {
+        key: String,
+        revision: u64,
+    },
     Lagged,
-    Warning { text: String },
+    Warning {
+        text: String,
+    },
+    #[serde(other)]
+    Unknown,
 }
 
 impl From<Result<WatchEvent, raft::Error>> for Watched {

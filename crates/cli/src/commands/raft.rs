@@ -103,6 +103,7 @@ fn watch(client: &Client, prefix: String, count: Option<u64>, json: bool) -> Res
             api::Watched::Del { key, .. } => {
                 output::line(format_args!("del\t{}", output::printable(&key)))?
             }
+            api::Watched::Unknown => {}
             api::Watched::Lagged => output::note("warning: some changes were missed"),
             api::Watched::Warning { text } => {
                 output::note(format_args!("warning: {}", output::printable(&text)))

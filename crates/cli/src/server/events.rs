@@ -43,9 +43,9 @@ fn describe(event: membership::Event) -> Option<Value> {
     use membership::Event::*;
     let (event, detail) = match event {
         MemberChanged(member) => ("member_changed", json!(api::Member::from(member))),
-        MemberForgotten(id) => ("member_forgotten", json!(id)),
-        NeighborUp(peer) => ("neighbor_up", json!(peer.id())),
-        NeighborDown(id, _) => ("neighbor_down", json!(id)),
+        MemberForgotten(id) => ("member_forgotten", json!({"id": id})),
+        NeighborUp(peer) => ("neighbor_up", json!({"id": peer.id()})),
+        NeighborDown(id, _) => ("neighbor_down", json!({"id": id})),
         Lagged => return Some(json!({"event": "lagged"})),
         _ => return None,
     };

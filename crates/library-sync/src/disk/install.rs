@@ -248,7 +248,7 @@ fn own_files(
 }
 
 fn inventory(item: &Folder, name: &str) -> Result<Option<Inventory>> {
-    Ok(item.child_if_any(RECEIPTS)?.and_then(|receipts| receipts.load_list(name)))
+    item.child_if_any(RECEIPTS)?.map_or(Ok(None), |receipts| receipts.load_list(name))
 }
 
 /// An intent would make these ours, and recovery has left them because they are not.

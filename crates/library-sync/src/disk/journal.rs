@@ -42,7 +42,7 @@ impl Journal {
         let (hash, last_pulse) = (manifest.hash(), download.metadata(PULSE)?);
         let pulse = download.create_file(PULSE, false)?;
         let journal = Self { download: download.clone(), hash, pulse };
-        let list = download.load_list::<List>(LIST).filter(|list| list.manifest_hash == hash);
+        let list = download.load_list::<List>(LIST)?.filter(|list| list.manifest_hash == hash);
         let Some((list, last_pulse)) = list.zip(last_pulse.as_ref().map(Stamp::of)) else {
             return Self::forget(download).map(|()| (journal, ChunkSet::default()));
         };

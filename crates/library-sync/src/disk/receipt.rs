@@ -40,5 +40,5 @@ impl Receipt {
 }
 
 pub(super) fn load_manifest(folder: &Folder, hash: ManifestHash) -> Option<Manifest> {
-    folder.load_list(MANIFEST).map(Manifest::new).filter(|manifest| manifest.hash() == hash)
+    folder.load_list(MANIFEST).ok()?.map(Manifest::new).filter(|manifest| manifest.hash() == hash)
 }

@@ -7,7 +7,7 @@ use crate::{
     error::Result,
     identity::{
         cbor,
-        store::{self, Stored},
+        store::{self, StoreError, Stored},
     },
 };
 
@@ -20,6 +20,11 @@ const LIST_VERSION: u32 = 1;
 struct Versioned<T> {
     version: u32,
     list: T,
+}
+
+#[derive(Deserialize)]
+struct Header {
+    version: u32,
 }
 
 impl Folder {
@@ -35,10 +40,19 @@ impl Folder {
         self.replace(name, &store::encode(record), scratch)
     }
 
-    /// A list that cannot be read is as good as none: it only ever proves that a file is ours.
-    pub(super) fn load_list<T: DeserializeOwned>(&self, name: &str) -> Option<T> {
-        let Versioned { version, list } = cbor::decode(&self.read(name, MAX_RECORD).ok()?).ok()?;
-        (version == LIST_VERSION).then_some(list)
+    /// A list that cannot be read is as good as none: it only ever proves that a file is ours. One of
+    /// a later release is an error, so that it is not replaced.
+    pub(super) fn load_list<T: DeserializeOwned>(&self, name: &str) -> Result<Option<T>> {
+        let Ok(bytes) = self.read(name, MAX_RECORD) else { return Ok(None) };
+        match cbor::decode(&bytes) {
+            Ok(Versioned { version: LIST_VERSION, list }) => Ok(Some(list)),
+            _ => match cbor::decode(&bytes) {
+                Ok(Header { version }) if version > LIST_VERSION => {
+                    Err(StoreError::TooNew { path: self.path().join(name), version }.into())
+                }
+                _ => Ok(None),
+            },
+        }
     }
 
     pub(super) fn save_list(&self, name: &str, list: &impl Serialize) -> Result<()> {

@@ -13,13 +13,14 @@ use serde::{Deserialize, Serialize};
 use tokio_util::sync::CancellationToken;
 
 use super::{
-    Folder, Scan, Tree,
+    Folder, Receipt, Scan, Tree,
     journal::Journal,
     receipt::{MANIFEST, load_manifest},
 };
 use crate::{
     Error, ItemId, ManifestHash,
     error::Result,
+    identity::store::StoreError,
     identity::store::Stored,
     manifest::{Chunk, ChunkIndex, Entry, FileSystem, Flaw, Kind, Manifest},
     names::{self, DOWNLOAD},
@@ -69,9 +70,11 @@ impl Stage {
         }
 
         let item = library.create_child(id.as_str())?;
+        // Not even force replaces what a later release wrote.
+        unless_damaged(Receipt::load(&item))?;
         let plan = Plan { manifest_hash: manifest.hash() };
         let download = item.create_child(DOWNLOAD)?;
-        let resuming = download.load(PLAN).ok().flatten().as_ref() == Some(&plan);
+        let resuming = unless_damaged(download.load(PLAN))?.as_ref() == Some(&plan);
         download.remove(DONOR)?;
         if !resuming {
             Journal::forget(&download)?;
@@ -229,5 +232,13 @@ impl Stage {
             Ok(keep(source, staged, index)?.then_some(index))
         });
         kept.filter_map(Result::transpose).collect()
+    }
+}
+
+/// Takes a record that cannot be read for none, unless a later release wrote it.
+fn unless_damaged<T>(loaded: Result<Option<T>>) -> Result<Option<T>> {
+    match loaded {
+        Err(error @ Error::Store(StoreError::TooNew { .. })) => Err(error),
+        loaded => Ok(loaded.ok().flatten()),
     }
 }

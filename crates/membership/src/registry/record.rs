@@ -6,6 +6,7 @@ use super::unix_time;
 use crate::{
     RegistryConfig,
     identity::{PeerId, PeerName, Role},
+    member::or_default,
     transport::PeerAddr,
 };
 
@@ -21,9 +22,10 @@ pub struct Record {
     /// Where it last listened.
     pub addr: PeerAddr,
     /// Its name.
+    #[serde(default, deserialize_with = "or_default")]
     pub name: Option<PeerName>,
     /// Its role.
-    #[serde(default)]
+    #[serde(default, deserialize_with = "or_default")]
     pub role: Role,
     /// Whether the operator added it, and it was not merely discovered.
     #[serde(default)]

@@ -1,4 +1,5 @@
-//! `peers.json`: an array of records, whose unknown fields are skipped.
+//! `peers.json`: an array of records, whose unknown fields are skipped. A later format would be an
+//! object with a `version`.
 
 use std::path::PathBuf;
 
@@ -20,7 +21,8 @@ pub(super) struct File {
 impl Registry {
     /// Loads the records at `path`, and writes there from now on.
     pub(crate) fn attach(&self, path: PathBuf) -> Result<(), StoreError> {
-        let records = load_or_set_aside(&path, parse)?.unwrap_or_default();
+        let records = load_or_set_aside(&path, |bytes| serde_json::from_slice(bytes).ok(), parse)?
+            .unwrap_or_default();
         *self.0.file.lock().expect("no holder panics") =
             Some(File { path, has_peers: !records.is_empty() });
         for record in records {
