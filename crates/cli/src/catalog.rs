@@ -80,6 +80,11 @@ impl Follower {
             let seen = Seen { items: list(raft).await? };
             *has_warned = false;
             if seen != self.seen {
+                if seen.items.is_empty() {
+                    let ids =
+                        Vec::from_iter(self.seen.items.iter().map(|item| item.id.to_string()));
+                    tracing::warn!("the cluster's catalog is now empty; it had {}", ids.join(", "));
+                }
                 self.seen = seen;
                 if let Err(error) = block_in_place(|| store::save(&self.path, &self.seen)) {
                     tracing::warn!("cannot keep the catalog for the next start: {error}");

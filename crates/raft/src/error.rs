@@ -20,7 +20,7 @@ pub enum Error {
     Full,
     #[error("no living member keeps the Raft store")]
     NoReplica,
-    #[error("no quorum answered within {waited:?}, as {detail}; a write may still take effect")]
+    #[error("no quorum answered within {waited:?}, as {detail}")]
     NoQuorum { waited: Duration, detail: String },
     #[error(
         "the Raft groups {ours} and {other} formed apart, so neither takes writes until an operator keeps one"

@@ -100,12 +100,16 @@ impl Raft {
         value(self.caller.call(Request::Get { key: key.into() }).await?)
     }
 
-    /// The key's value as this node's copy has it, or any other. It needs no quorum, and may be old.
+    /// The key's value as this node's copy has it, or any other if it keeps none. It needs no quorum,
+    /// and may be old.
     pub async fn get_stale(&self, key: &str) -> Result<Option<Bytes>, Error> {
         kv::check_key(key)?;
         let request = Request::Stale { key: key.into() };
         match self.caller.ask(self.caller.shared.me, request.clone()).await {
             Answer::Value(value) => Ok(value),
+            _ if self.caller.shared.config.replica.is_some() => {
+                Err(Error::Refused("this node's copy has not joined a Raft group yet".into()))
+            }
             _ => value(self.caller.call(request).await?),
         }
     }
@@ -162,6 +166,9 @@ impl Raft {
     /// The same under a name of the caller's, which makes it safe to repeat after a failure, from any
     /// member. The last 16,384 names are remembered, and another write under one of them is refused.
     pub async fn write_once(&self, name: &str, write: Write) -> Result<bool, Error> {
+        if name.is_empty() {
+            return Err(Error::Refused("the name of a write cannot be empty".into()));
+        }
         let session = (first_word(name.as_bytes()), first_word(&cbor::encode(name)));
         let number = first_word(&cbor::encode(&write));
         self.send(Ticket { session, number, floor: 0, is_named: true }, write).await

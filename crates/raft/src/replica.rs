@@ -30,6 +30,8 @@ const OPEN_BATCHES: usize = 2;
 /// How long replicas have to show that they are running.
 const CATCH_UP: Duration = Duration::from_secs(3);
 
+type Metrics = RaftMetrics<u64, Seat>;
+
 /// With no command, it only waits for an entry to be applied.
 type Proposal = (Option<Command>, usize, oneshot::Sender<Outcome>);
 
@@ -77,12 +79,17 @@ impl Replica {
         Ok(Self { group, machine, raft, log, proposals, changing: Mutex::new(()), _proposer })
     }
 
-    pub(crate) fn metrics<T>(&self, read: impl FnOnce(&RaftMetrics<u64, Seat>) -> T) -> T {
+    pub(crate) fn metrics<T>(&self, read: impl FnOnce(&Metrics) -> T) -> T {
         read(&self.raft.metrics().borrow())
     }
 
     pub(crate) fn is_leader(&self) -> bool {
         self.metrics(|now| now.state == ServerState::Leader)
+    }
+
+    /// Whether the group has sent it the log up to its own admission.
+    pub(crate) fn is_seated(&self) -> bool {
+        self.metrics(|now| now.membership_config.membership().get_node(&now.id).is_some())
     }
 
     pub(crate) fn leader(&self) -> Option<PeerId> {
@@ -154,20 +161,27 @@ impl Replica {
                 tracing::error!("refused: {reason}");
                 return Err(Some(Error::Refused(reason)));
             }
-            None => self.unseat(key).await?,
-        };
+            None => {}
+        }
+        let was_voter = self.status().voters.contains(&key);
+        if self.unseat(key).await? && was_voter {
+            tracing::warn!(
+                "the voter {} lost its data, and is a learner until promoted",
+                key.short()
+            );
+        }
         self.raft.add_learner(id, Seat { key }, false).await.or(Err(None)).map(drop)
     }
 
-    pub(crate) async fn promote(&self, key: PeerId, id: u64) -> Result<(), Denial> {
-        self.admit(key, id).await?;
+    /// The peer is in the group. It may have lost its data, and be about to take a new seat.
+    pub(crate) async fn promote(&self, key: PeerId) -> Result<(), Denial> {
+        let or_else = format!("{} has not caught up with the log", key.short());
+        self.check_running(|now| seats_of(key, now), or_else).await?;
+        let _turn = self.changing.lock().await;
         if self.status().voters.contains(&key) {
             return Ok(());
         }
-        self.check_running(&[id].into(), format!("{} has not caught up with the log", key.short()))
-            .await?;
-        let _turn = self.changing.lock().await;
-        self.change(ChangeMembers::AddVoterIds([id].into())).await
+        self.change(ChangeMembers::AddVoterIds(self.metrics(|now| seats_of(key, now)))).await
     }
 
     /// Returns whether it was in the group.
@@ -197,18 +211,16 @@ impl Replica {
     }
 
     async fn unseat(&self, key: PeerId) -> Result<bool, Denial> {
-        let ids = BTreeSet::from_iter(
-            self.members().into_iter().filter(|(_, owner)| *owner == key).map(|(id, _)| id),
-        );
+        let ids = self.metrics(|now| seats_of(key, now));
         match &self.status().voters[..] {
             _ if ids.is_empty() => return Ok(false),
             [last] if *last == key => {
                 return Err(Some(Error::Refused("the last voter cannot be removed".into())));
             }
             voters if voters.contains(&key) => {
-                let rest = self
-                    .metrics(|now| &BTreeSet::from_iter(now.membership_config.voter_ids()) - &ids);
-                self.check_running(&rest, "no majority of the other voters is running".into())
+                let rest =
+                    |now: &Metrics| &BTreeSet::from_iter(now.membership_config.voter_ids()) - &ids;
+                self.check_running(rest, "no majority of the other voters is running".into())
                     .await?;
                 self.change(ChangeMembers::RemoveVoters(ids)).await?;
             }
@@ -219,9 +231,14 @@ impl Replica {
 
     /// A change that leaves no majority running could be neither ended nor undone. A fresh entry shows
     /// that most of `ids` are running now.
-    async fn check_running(&self, ids: &BTreeSet<u64>, or_else: String) -> Result<(), Denial> {
+    async fn check_running(
+        &self,
+        ids: impl Fn(&Metrics) -> BTreeSet<u64>,
+        or_else: String,
+    ) -> Result<(), Denial> {
         let fresh = Some(self.raft.client_write(Vec::new()).await.or(Err(None))?.log_id);
-        let most_have_it = |now: &RaftMetrics<_, _>| {
+        let most_have_it = |now: &Metrics| {
+            let ids = ids(now);
             let have_it = now
                 .replication
                 .iter()
@@ -242,6 +259,11 @@ impl Replica {
     async fn change(&self, change: ChangeMembers<u64, Seat>) -> Result<(), Denial> {
         self.raft.change_membership(change, false).await.or(Err(None)).map(drop)
     }
+}
+
+/// The Raft ids that a key has in the group.
+fn seats_of(key: PeerId, now: &Metrics) -> BTreeSet<u64> {
+    now.membership_config.nodes().filter(|(_, seat)| seat.key == key).map(|(id, _)| *id).collect()
 }
 
 /// Gathers the writes that wait into one entry, since openraft syncs each entry by itself.

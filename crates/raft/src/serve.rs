@@ -38,7 +38,7 @@ pub(crate) async fn answer(shared: Arc<Shared>, from: PeerId, request: Request) 
             shared.inputs.send(Input::Keep(group, done)).await.ok();
             Ok(Answer::Done(is_done.await.is_ok()))
         }
-        (Request::Stale { key }, Some(replica)) => {
+        (Request::Stale { key }, Some(replica)) if replica.is_seated() => {
             Ok(Answer::Value(replica.machine.read(|state| state.get(&key))))
         }
         (request, Some(replica)) if replica.is_leader() => {
@@ -96,13 +96,13 @@ async fn lead(
             replica.admit(from, id).await.map(|()| Answer::Done(true))?
         }
         Request::Promote { peer } => {
-            let seated =
-                replica.members().into_iter().find(|(_, key)| *key == peer).map(|(id, _)| id);
-            let id = seated.or_else(|| shared.view.borrow().ids.get(&peer).copied());
-            let id = id.ok_or_else(|| {
-                Error::Refused(format!("{} keeps no copy of this Raft store", peer.short()))
-            })?;
-            replica.promote(peer, id).await.map(|()| Answer::Done(true))?
+            if !replica.members().values().any(|key| *key == peer) {
+                let id = shared.view.borrow().ids.get(&peer).copied().ok_or_else(|| {
+                    Error::Refused(format!("{} keeps no copy of this Raft store", peer.short()))
+                })?;
+                replica.admit(peer, id).await?;
+            }
+            replica.promote(peer).await.map(|()| Answer::Done(true))?
         }
         Request::Remove { peer } => Answer::Done(replica.remove(peer).await?),
         _ => return Err(None),

@@ -69,6 +69,7 @@ fn any_member_can_put_get_swap_list_and_watch() {
         machine.run(&["kv", "cas", "k/1", "one", "-2", "--once", "name"]).unwrap();
     }
     assert_says(&d.refused(&["kv", "del", "k/1", "--once", "name"], 1).unwrap(), "another write");
+    assert_says(&d.refused(&["kv", "del", "k/1", "--once", ""], 1).unwrap(), "cannot be empty");
     d.run(&["kv", "cas", "k/2", "--absent", ""]).unwrap();
     fs::write(d.path("file"), [0xFF]).unwrap();
     d.run(&["kv", "put", "k/3", "--file", arg(&d.path("file"))]).unwrap();
@@ -103,6 +104,9 @@ fn limits_are_refused_at_once_and_a_missing_quorum_is_named() {
     assert_says(&a.refused(&["kv", "get", "k"], 1).unwrap(), "--raft-expect");
     swarm::restart(&mut a, &EXPECT);
     assert_says(&a.refused(&["kv", "put", "k", "v"], 1).unwrap(), "1 of 3 founders are in sight");
+    assert_says(&a.refused(&["kv", "get", "k", "--stale"], 1).unwrap(), "has not joined");
+    let doctor = a.spawn(&["doctor"]).unwrap().finish().unwrap();
+    assert_says(&doctor.stdout, "1 of 3 founders are in sight");
 }
 
 #[test]
@@ -181,6 +185,15 @@ fn a_voter_whose_data_was_erased_returns_as_a_learner_and_can_be_promoted_and_re
         eventually(|| machines[2].run(&["raft", command, &id[..12]])).unwrap();
         wait_for_seats(&machines[1], voters, 0);
     }
+    // The group still has the old seat when this promotion is asked for.
+    drop(machines[2].take_node());
+    fs::remove_dir_all(machines[2].path("data/raft")).unwrap();
+    assert_says(&machines[0].refused(&["raft", "promote", &id], 1).unwrap(), "not caught up");
+    machines[2].up(&[]).unwrap();
+    eventually(|| machines[0].run(&["raft", "promote", &id])).unwrap();
+    wait_for_copy(&machines[2], "first", "1");
+    wait_for_seats(&machines[2], 3, 0);
+
     let outsider = join(&machines, "outsider", &[]);
     let error = machines[0].refused(&["raft", "promote", &outsider.id().unwrap()], 1).unwrap();
     assert_says(&error, "keeps no copy");

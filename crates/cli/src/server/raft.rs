@@ -4,7 +4,7 @@ use axum::{Json, http::StatusCode, response::IntoResponse};
 use dunlin::{
     identity::PeerId,
     library::{HashPrefix, ItemId, ManifestHash},
-    raft::Write,
+    raft::{self, Write},
 };
 use futures_util::stream;
 
@@ -109,9 +109,16 @@ async fn write(
     write: Write,
 ) -> Answer<api::Written> {
     let changed = match once {
-        Some(name) => server.node.raft().write_once(&name, write).await?,
-        None => server.node.raft().write(write).await?,
+        Some(name) => server.node.raft().write_once(&name, write).await,
+        None => server.node.raft().write(write).await,
     };
+    let changed = changed.map_err(|error| match error {
+        raft::Error::NoQuorum { .. } => {
+            let text = format!("{error}; the write may still take effect");
+            Refusal::new(StatusCode::SERVICE_UNAVAILABLE, text)
+        }
+        _ => error.into(),
+    })?;
     Ok(Json(api::Written { key, changed }))
 }
 
