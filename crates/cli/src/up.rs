@@ -7,6 +7,7 @@ mod reach;
 mod settings;
 
 use std::{
+    collections::HashMap,
     fs,
     io::{self, IsTerminal},
     sync::Arc,
@@ -17,8 +18,8 @@ use anyhow::{Context, Result, anyhow};
 use dunlin::{
     Config, Node, StartError,
     discovery::dht,
-    identity::{ClusterSecret, NodeKey, Passphrase, PeerName},
-    membership::{Event, Events},
+    identity::{ClusterSecret, NodeKey, Passphrase, PeerId, PeerName},
+    membership::{Event, Events, MemberState},
 };
 use tokio::{net::TcpListener, runtime::Runtime};
 use tokio_util::sync::CancellationToken;
@@ -81,7 +82,7 @@ async fn serve(dir: &DataDir, args: Up, json: bool) -> Result<()> {
     let node = spawn(&key, secret, config, memory.last_port()).await?;
 
     let refusals = node.transport().refusals();
-    tokio::spawn(log_members(node.membership().events()));
+    tokio::spawn(log_members(node.membership().events(), node.id()));
     memory.started(&node)?;
     for addr in cluster.by_hand.iter().filter(|addr| addr.id() != node.id()) {
         node.membership().registry().add(addr.clone())?;
@@ -158,11 +159,21 @@ async fn log_services(server: Arc<Server>) {
     }
 }
 
-async fn log_members(mut events: Events) {
+/// Logs each change of another member's state.
+async fn log_members(mut events: Events, me: PeerId) {
+    let mut states = HashMap::new();
     while let Some(event) = events.next().await {
-        if let Event::MemberChanged(member) = event {
-            let name = member.profile.name.as_ref().map_or("a member", PeerName::as_str);
-            tracing::info!("{name} ({}) is now {}", member.id().short(), member.state);
+        match event {
+            Event::MemberChanged(member) if member.id() != me => {
+                let name = member.profile.name.as_ref().map_or("a member", PeerName::as_str);
+                match (member.id().short(), member.state) {
+                    (_, state) if states.insert(member.id(), state) == Some(state) => {}
+                    (id, MemberState::Left) => tracing::info!("{name} ({id}) has left"),
+                    (id, state) => tracing::info!("{name} ({id}) is now {state}"),
+                }
+            }
+            Event::MemberForgotten(id) => _ = states.remove(&id),
+            _ => {}
         }
     }
 }

@@ -72,8 +72,8 @@ impl Refusals {
 
 pub(super) async fn doctor(server: App) -> Json<Vec<Finding>> {
     let endpoint = server.node.transport().endpoint();
-    let (services, unreached) =
-        tokio::join!(server.services.check(endpoint, server.network, PATIENCE), unreached(&server));
+    let services = server.services.check(endpoint, server.network, PATIENCE);
+    let (services, unreached, raft) = tokio::join!(services, unreached(&server), raft(&server));
     let cure = "check the address, and that the firewall lets this machine out";
     let outside = services.into_iter().chain(server.node.dht().and_then(|dht| dht.problem()));
     let outside = outside.map(|cause| finding("outside", cause, cure)).collect();
@@ -84,6 +84,7 @@ pub(super) async fn doctor(server: App) -> Json<Vec<Finding>> {
         outside,
         relayed(&server),
         clock(&server),
+        Vec::from_iter(raft),
         block_in_place(|| disk(&server)),
     ];
     Json(all.into_iter().flatten().collect())
@@ -106,7 +107,7 @@ fn refusals(server: &Server) -> Vec<Finding> {
             (Refusal::WrongSecret, _) => finding(
                 "secret",
                 format!("{short} has another secret"),
-                "give both the same passphrase, or join by a ticket from `dunlin invite`",
+                "restart one with the other's passphrase in --secret-file, or join by a ticket from `dunlin invite`",
             ),
             (Refusal::NotAllowed, true) => finding(
                 "admission",
@@ -155,7 +156,8 @@ async fn unreached(server: &Server) -> Vec<Finding> {
 }
 
 fn lan(server: &Server) -> Vec<Finding> {
-    const MULTICAST: &str = "let UDP port 5353 through the firewalls and turn off the Wi-Fi's client isolation, or join by a ticket from `dunlin invite`";
+    const UNBLOCK: &str =
+        "let UDP port 5353 through the firewalls and turn off the Wi-Fi's client isolation";
     let is_alone = server.node.membership().neighbors().is_empty();
     let Some(sight) = server.node.lan().map(|lan| lan.sight()) else {
         let (cause, cure) = match server.network {
@@ -170,12 +172,37 @@ fn lan(server: &Server) -> Vec<Finding> {
         };
         return Vec::from_iter(is_alone.then(|| finding("alone", cause.into(), cure)));
     };
-    vec![match (sight.peers.len(), sight.strangers) {
-        (0, 1..) if is_alone => finding("secret", format!("the {} other nodes on this network have another secret or version", sight.strangers), "give all the same passphrase; letter case and inner spaces count"),
-        (0, 0) if is_alone => finding("multicast", "mDNS shows no other node: none runs, or multicast is blocked".into(), MULTICAST),
-        (0, 0) if server.network == NetworkMode::Lan => finding("multicast", "mDNS shows none of the members: they are on other networks or have it off, or multicast is blocked".into(), MULTICAST),
+    let (check, cause, cure) = match (sight.peers.len(), sight.strangers) {
+        (0, count @ 1..) if is_alone => (
+            "secret",
+            format!("the {count} other nodes on this network have another secret or version"),
+            "restart with the same passphrase in --secret-file; case and inner spaces count".into(),
+        ),
+        (0, 0) if is_alone => (
+            "multicast",
+            "mDNS shows no other node: none runs, or multicast is blocked".into(),
+            format!("{UNBLOCK}, or join by a ticket from `dunlin invite`"),
+        ),
+        (0, 0) if server.network == NetworkMode::Lan => (
+            "multicast",
+            "mDNS shows no member: they are elsewhere or have it off, or it is blocked".into(),
+            format!("{UNBLOCK}, or give --no-mdns if you join by tickets"),
+        ),
         _ => return Vec::new(),
-    }]
+    };
+    vec![finding(check, cause, cure)]
+}
+
+/// Only a replica reports on the store, which is off in most clusters.
+async fn raft(server: &Server) -> Option<Finding> {
+    let own = server.node.raft().own_status();
+    if own.group.is_none() && own.problem.is_none() {
+        return None;
+    }
+    let cause =
+        format!("the Raft store takes no writes: {}", server.node.raft().status().await.problem?);
+    let cure = "see `dunlin raft status`; most of its voters must be running, with their data";
+    Some(finding("raft", cause, cure))
 }
 
 fn relayed(server: &Server) -> Vec<Finding> {

@@ -51,7 +51,10 @@ impl From<library::Error> for Refusal {
             | Unremovable { .. }
             | Busy { .. }
             | Cancelled { .. } => (StatusCode::CONFLICT, None),
-            NotInCatalog { .. } | Pinned { .. } => (StatusCode::FORBIDDEN, None),
+            NotInCatalog { .. } | Pinned { .. } => {
+                let cure = "change the catalog, or do without it by `dunlin up --catalog none`";
+                return Self::new(StatusCode::FORBIDDEN, format!("{error}; {cure}"));
+            }
             Ambiguous { .. } => (StatusCode::CONFLICT, Some("manifest")),
             NeedsId { .. } => (StatusCode::BAD_REQUEST, Some("id")),
             Unshareable { .. } => (StatusCode::BAD_REQUEST, None),

@@ -4,7 +4,7 @@ use std::{fs, path::PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use dunlin::{
-    identity::{ClusterSecret, Passphrase, text},
+    identity::{ClusterSecret, Passphrase, PeerId, text},
     transport::{Invite, PeerAddr},
 };
 
@@ -61,11 +61,7 @@ impl Entrance {
             cluster.contacts.extend_from_slice(invite.members());
         }
         for peer in &self.peers {
-            let (id, host) = args::peer(peer).map_err(|error| usage(error.into()))?;
-            let id = id
-                .parse()
-                .map_err(|_| usage("a peer needs its whole id of 64 hex digits".into()))?;
-
+            let (id, host) = whole_peer(peer).map_err(|error| usage(error.into()))?;
             cluster.by_hand.push(PeerAddr::new(id, args::sockets(host.as_deref())?));
         }
         Ok(cluster)
@@ -80,4 +76,10 @@ impl Entrance {
         let passphrase = self.passphrase.as_deref().map(str::parse).transpose();
         Ok(passphrase.map_err(|error| Usage(format!("DUNLIN_SECRET: {error}")))?)
     }
+}
+
+/// Its id, and its host if it has one.
+pub(super) fn whole_peer(text: &str) -> Result<(PeerId, Option<String>), &'static str> {
+    let (id, host) = args::peer(text)?;
+    Ok((id.parse().or(Err("a peer needs its whole id of 64 hex digits"))?, host))
 }

@@ -12,13 +12,13 @@ use anyhow::{Context, Result, anyhow};
 use dunlin::{
     identity::{PeerName, Role, text},
     membership::{AdmissionMode, Location, Tags},
-    transport::NetworkMode,
+    transport::{Invite, NetworkMode},
 };
 use serde::Deserialize;
 
 use super::{
     Reach,
-    cluster::Entrance,
+    cluster::{Entrance, whole_peer},
     settings::{CatalogSource, Settings},
 };
 use crate::args;
@@ -144,6 +144,8 @@ fn parse(text: &str, path: &Path) -> Result<(Settings, Entrance)> {
         secret_file: file.secret_file.map(beside),
         passphrase: None,
     };
+    field("join", entrance.tickets.iter().map(|text| text.parse::<Invite>()).find(Result::is_err))?;
+    field("peer", entrance.peers.iter().map(|text| whole_peer(text)).find(Result::is_err))?;
     Ok((settings, entrance))
 }
 
@@ -170,18 +172,19 @@ mod tests {
 
     #[test]
     fn paths_start_from_the_file_and_keys_take_either_spelling() {
-        let text = "library = 'games'\r\nsecret-file = 's'\r\nno_mdns = true\r\njoin = 't'\r\n";
+        let text = "library = 'games'\r\nsecret-file = 's'\r\nno_mdns = true\r\n";
         let (settings, entrance) = parse(text, Path::new("/etc/d/config.toml")).unwrap();
         assert_eq!(settings.library.unwrap(), Path::new("/etc/d/games"));
         assert_eq!(entrance.secret_file.unwrap(), Path::new("/etc/d/s"));
-        assert_eq!((settings.reach.no_mdns, entrance.tickets), (Some(true), vec!["t".to_owned()]));
+        assert_eq!(settings.reach.no_mdns, Some(true));
     }
 
     #[test]
     fn the_template_is_sound_and_has_every_flag() {
         use clap::CommandFactory;
         let all = TEMPLATE.replace("\n# ", "\n");
-        parse(&all, Path::new("c")).unwrap();
+        let without_placeholders = all.replace("\njoin", "\n#").replace("\npeer", "\n#");
+        parse(&without_placeholders, Path::new("c")).unwrap();
         let command = args::Args::command();
         for flag in
             command.find_subcommand("up").unwrap().get_arguments().map(|arg| arg.get_id().as_str())
@@ -193,7 +196,14 @@ mod tests {
 
     #[test]
     fn a_bad_value_is_named_with_its_line() {
-        for bad in ["relay = 'x'", "upload_limit = 5", "location = 'here'", "port = -1"] {
+        for bad in [
+            "relay = 'x'",
+            "join = 'x'",
+            "peer = ['x']",
+            "upload_limit = 5",
+            "location = 'here'",
+            "port = -1",
+        ] {
             let text = format!("# settings\r\nname = 'a'\r\n{bad}\r\nrole = 'dual'");
             let error = parse_or_blame(&text, Path::new("c")).err().unwrap().to_string();
             assert!(
