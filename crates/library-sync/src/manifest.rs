@@ -81,7 +81,7 @@ pub(crate) struct Manifest {
 impl Manifest {
     /// Takes any entries. Those from a peer must then pass [`check`](Self::check).
     pub(crate) fn new(mut entries: Vec<Entry>) -> Self {
-        entries.sort_by(|a, b| a.path.cmp(&b.path));
+        entries.sort_unstable_by(|a, b| a.path.cmp(&b.path));
         let (mut fields, mut places) = (Fields::new("dunlin 1 manifest"), Vec::new());
         for (entry, Entry { path, kind }) in entries.iter().enumerate() {
             fields.bytes(path);

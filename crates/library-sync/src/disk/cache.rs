@@ -7,7 +7,7 @@ use std::{
     borrow::Cow,
     collections::HashSet,
     fs::{self, File},
-    io::{self, Read},
+    io::{self, Read, Write},
     path::{Path, PathBuf},
 };
 
@@ -81,7 +81,9 @@ impl Cache {
         });
         let scratch = path.with_extension("tmp");
         fs::create_dir_all(&self.0)?;
-        fs::write(&scratch, [&(head.len() as u16).to_le_bytes()[..], &head, &body].concat())?;
+        let mut file = File::create(&scratch)?;
+        let parts = [&(head.len() as u16).to_le_bytes()[..], &head, &body];
+        parts.into_iter().try_for_each(|part| file.write_all(part))?;
         fs::rename(scratch, path)
     }
 

@@ -1,6 +1,6 @@
 //! Makes the manifest of a folder, and hashes only the files that changed since the last time.
 
-use std::sync::Arc;
+use std::{collections::BTreeMap, sync::Arc};
 
 use rayon::prelude::*;
 use tokio_util::sync::CancellationToken;
@@ -54,7 +54,7 @@ impl Scan {
     ) -> Result<Self> {
         let (fingerprint, digest) = (walk.fingerprint(), walk.digest());
         let Walk { found, mut skipped, reserved, .. } = walk;
-        let (mut entries, stamps): (Vec<_>, Vec<_>) =
+        let (mut entries, mut stamps): (Vec<_>, Vec<_>) =
             found.into_iter().map(|(path, (kind, stamp))| (Entry { path, kind }, stamp)).unzip();
 
         let mut unknown = Vec::new();
@@ -69,18 +69,46 @@ impl Scan {
         hash(root, unknown, cancel)?;
 
         let links = Links::new(&entries, names::is_reserved);
-        let verdicts: Vec<_> = (entries.iter())
-            .map(|e| if let Kind::Link { .. } = e.kind { links.check(&e.path) } else { Ok(()) })
-            .collect();
-        let kept = entries.into_iter().zip(stamps).zip(verdicts).filter_map(|(found, verdict)| {
-            verdict.map_err(|why| skipped.push(Skipped::new(&found.0.path, why))).ok()?;
-            Some(found)
+        let flaws = entries.iter().enumerate().filter_map(|(index, Entry { path, kind })| {
+            let Kind::Link { .. } = kind else { return None };
+            Some((index, Skipped::new(path, links.check(path).err()?)))
         });
-        let (entries, stamps) = kept.unzip();
+        let flaws = BTreeMap::from_iter(flaws);
+        remove_at(&mut entries, &flaws);
+        remove_at(&mut stamps, &flaws);
+        skipped.extend(flaws.into_values());
         let manifest = Arc::new(Manifest::new(entries));
-        let sentinel = manifest.find(SENTINEL).map(|_| root.read(SENTINEL, SENTINEL_HEAD));
-        let version = sentinel.transpose()?.map(|bytes| Version::of_sentinel(&bytes));
+        let version = version(root, &manifest)?;
         Ok(Self { manifest, stamps, version, skipped, reserved, fingerprint, digest, bytes_hashed })
+    }
+
+    /// Of content that was just `written`. If the walk found exactly that, the manifest is shared.
+    pub(crate) fn of_written(
+        root: &Folder,
+        walk: Walk,
+        written: &Arc<Manifest>,
+        cancel: &CancellationToken,
+    ) -> Result<Self> {
+        let fits = |kind: &Kind, stamp: Stamp| kind.len() == Some(stamp.len());
+        let is_exact = walk.found.len() == written.entries().len()
+            && walk.found.iter().zip(written.entries()).all(|((path, (kind, stamp)), entry)| {
+                *path == entry.path
+                    && stamp.map_or(*kind == entry.kind, |stamp| fits(&entry.kind, stamp))
+            });
+        if !is_exact {
+            let known = |path: &str, stamp| written.kind(path).filter(|k| fits(k, stamp)).cloned();
+            return Self::new(root, walk, known, cancel);
+        }
+        Ok(Self {
+            manifest: written.clone(),
+            stamps: walk.found.values().map(|(_, stamp)| *stamp).collect(),
+            version: version(root, written)?,
+            fingerprint: walk.fingerprint(),
+            digest: walk.digest(),
+            skipped: walk.skipped,
+            reserved: walk.reserved,
+            bytes_hashed: 0,
+        })
     }
 
     /// What it found at `path`, if that is a file that still has this stamp.
@@ -94,6 +122,17 @@ impl Scan {
         let (size, manifest_hash) = (self.manifest.size(), self.manifest.hash());
         Some(Offer { id: id.clone(), version: self.version.clone()?, size, manifest_hash })
     }
+}
+
+fn version(root: &Folder, manifest: &Manifest) -> Result<Option<Version>> {
+    let sentinel = manifest.find(SENTINEL).map(|_| root.read(SENTINEL, SENTINEL_HEAD));
+    Ok(sentinel.transpose()?.map(|bytes| Version::of_sentinel(&bytes)))
+}
+
+/// In place, since a large item's lists take tens of megabytes.
+fn remove_at<T>(list: &mut Vec<T>, flaws: &BTreeMap<usize, Skipped>) {
+    let mut indices = 0..;
+    list.retain(|_| indices.next().is_some_and(|index| !flaws.contains_key(&index)));
 }
 
 /// Fills in the chunks of these files, whose lengths are given.

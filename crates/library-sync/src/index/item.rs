@@ -131,14 +131,11 @@ impl Item {
             self.check_replaceable(&folder, &scan, origin)?;
         }
         self.withdrawn(|| disk::commit(stage, origin))?;
-        let written = |path: &str, stamp: Stamp| {
-            stage.manifest.kind(path).filter(|kind| kind.len() == Some(stamp.len())).cloned()
-        };
         // It is done, so a cancel comes too late.
         let (folder, cancel) = (&stage.item, &self.index.stop);
         let walk = Walk::deep(folder, |path| self.index.watcher.watch(path), cancel)?;
         let installed = walk.installed;
-        Ok(self.record(Scan::new(folder, walk, written, cancel)?, installed))
+        Ok(self.record(Scan::of_written(folder, walk, &stage.manifest, cancel)?, installed))
     }
 
     /// Serves nothing of the item from now until its next scan, which follows at once if `work` fails.
