@@ -20,7 +20,7 @@ const LAYERS: [(&str, Option<&str>); 8] = [
 const NODE: &str = "dunlin";
 const CLI: &str = "dunlin-cli";
 /// They stand outside the product, and nothing may depend on them.
-const TOOLS: [&str; 2] = ["dunlin-tests", "xtask"];
+const TOOLS: [&str; 3] = ["dunlin-formats", "dunlin-tests", "xtask"];
 
 pub(crate) fn run() -> Result<()> {
     let metadata = cargo::metadata(cargo::root())?;

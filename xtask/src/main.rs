@@ -4,6 +4,7 @@ mod api;
 mod cargo;
 mod demo;
 mod features;
+mod fuzz;
 mod layers;
 mod lint;
 mod measure;
@@ -23,6 +24,9 @@ const USAGE: &str = "usage: cargo xtask TASK
   demo [FOLDER]  have three nodes join, pass a message and copy a folder
   sim [NAME]     run the large simulations, or one, and print their tables
   sim --seeds N  run N random mixes of faults, or a range of seeds such as 7..8
+  fuzz [SECONDS [NAME…]]
+                 fuzz each parser, or those named, for that long or else five minutes
+  soak [MINUTES] run 20 real nodes under faults, for that long or else 30 (as root)
   bench [NAME]   measure real nodes beside their peers, in namespaces (as root)";
 
 fn main() -> ExitCode {
@@ -35,7 +39,8 @@ fn main() -> ExitCode {
         (Some("package"), Some([])) => package::run(),
         (Some("api"), Some([commit])) => api::run(commit),
         (Some("demo"), Some(folder @ ([] | [_]))) => demo::run(folder.first()),
-        (Some(kind @ ("sim" | "bench")), Some(args)) => measure::run(kind, args),
+        (Some("fuzz"), Some(args)) => fuzz::run(args),
+        (Some(kind @ ("sim" | "soak" | "bench")), Some(args)) => measure::run(kind, args),
         _ => {
             eprintln!("{USAGE}");
             return ExitCode::from(2);

@@ -17,7 +17,7 @@ const PREFIX: &str = "dunlin/catalog/";
 const RETRY: Duration = Duration::from_secs(1);
 
 #[derive(Default, PartialEq, Serialize, Deserialize)]
-struct Seen {
+pub(crate) struct Seen {
     items: Vec<Item>,
 }
 

@@ -17,6 +17,9 @@ use std::{
 };
 
 use clap::Parser;
+#[doc(hidden)]
+// For the golden bytes and the fuzzer, and outside the promise that public items stay.
+pub use up::FORMATS;
 
 /// The command was called wrongly, in a way that the argument parser cannot see.
 #[derive(Debug, thiserror::Error)]

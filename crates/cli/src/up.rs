@@ -2,6 +2,7 @@
 
 mod cluster;
 mod config_file;
+mod formats;
 mod memory;
 mod reach;
 mod settings;
@@ -25,6 +26,7 @@ use tokio::{net::TcpListener, runtime::Runtime};
 use tokio_util::sync::CancellationToken;
 use tracing_subscriber::EnvFilter;
 
+pub use self::formats::FORMATS;
 pub(crate) use self::{config_file::TEMPLATE, memory::remember_library, reach::Reach};
 use self::{memory::Memory, settings::Given};
 use crate::{

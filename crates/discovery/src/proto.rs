@@ -22,7 +22,7 @@ use self::{
 };
 use crate::{
     Config, Counters, DataTooLarge, Entry, Event, MAX_DATA,
-    identity::{ClusterScope, NodeKey, PeerId, Signable, Signed, cbor},
+    identity::{ClusterScope, NodeKey, PeerId, Signable, Signed, cbor, format::Format},
     transport::PeerAddr,
 };
 
@@ -34,6 +34,13 @@ const WARNING_INTERVAL: Duration = Duration::from_secs(10);
 const MAX_LEN: usize = 3584;
 /// No reminder does, which holds an announcement.
 pub(crate) const MAX_MESSAGE: usize = MAX_LEN + 128;
+
+/// What the announcer reads from peers.
+pub const FORMATS: &[Format] = &[
+    Format::cbor::<Signed<Announcement>>(TOPIC),
+    Format::cbor::<Announcement>(Announcement::KIND),
+    Format::cbor::<Reminder>("reminder"),
+];
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
 struct Announcement {

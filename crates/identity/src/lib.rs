@@ -12,6 +12,9 @@
 
 pub mod cbor;
 mod envelope;
+#[doc(hidden)]
+// For the golden bytes and the fuzzer, and outside the promise that public items stay.
+pub mod format;
 pub mod hex;
 mod key;
 mod name;

@@ -18,6 +18,7 @@ mod tree;
 mod unpack;
 mod walk;
 
+use self::record::Versioned;
 pub(crate) use self::{
     cache::Cache,
     commit::commit,
@@ -31,7 +32,19 @@ pub(crate) use self::{
     tree::Tree,
     walk::{Stamp, Walk},
 };
-use crate::error::Result;
+use crate::{error::Result, identity::format::Format, manifest::Entry};
+
+/// What this layer reads from the disk.
+pub const FORMATS: &[Format] = &[
+    Format::stored::<Receipt>("receipt"),
+    Format::stored::<intent::Intent>("intent"),
+    Format::stored::<stage::Plan>("plan"),
+    Format::cbor::<Versioned<Vec<Entry>>>("content"),
+    Format::cbor::<Versioned<install::Inventory>>("inventory"),
+    Format::cbor::<Versioned<journal::List>>("journal"),
+    Format::cbor::<cache::Head>("index-head"),
+    Format::cbor::<cache::Body>("index-body"),
+];
 
 /// Runs `work` on a thread that may block. It goes on to its end if the future is dropped.
 pub(crate) async fn blocking<T: Send + 'static>(

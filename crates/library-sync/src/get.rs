@@ -18,8 +18,8 @@ use crate::{
     index::Item,
     item,
     library::State,
-    lists::Lists,
     operation::Operation,
+    proto::Lists,
     sync,
 };
 

@@ -12,9 +12,8 @@ use crate::{
         cbor,
         store::{self, Stored},
     },
-    ledger::Ledger,
     library::State,
-    summary::{Delta, ItemSummary, Snapshot, Summary},
+    proto::{Delta, ItemSummary, Ledger, Snapshot, Summary},
     wire::{self, MAX_DELTA, SUMMARY_KEY},
 };
 

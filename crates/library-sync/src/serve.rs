@@ -17,8 +17,8 @@ use crate::{
     library::State,
     manifest::{Chunk, ChunkIndex, Manifest, Place},
     membership::Conduct,
+    proto::{Summary, Update},
     publish,
-    summary::{Summary, Update},
     transport::{LinkError, Listener, Stream},
     wire::{
         Hello, HelloAck, MAX_BATCH_BYTES, MAX_BATCH_CHUNKS, MAX_MANIFEST, MAX_REQUEST,

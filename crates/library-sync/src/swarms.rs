@@ -79,7 +79,7 @@ impl Part {
 }
 
 pub(crate) fn channel(transport: &Transport) -> Result<Channel<Envelope>, ServiceTaken> {
-    let mut service = Service::new("dunlin/swarm/1");
+    let mut service = Service::new(crate::wire::SWARM_SERVICE);
     // A bit for each chunk of the largest manifest.
     (service.max_frame, service.max_backlog) = (512 << 10, 4 << 20);
     transport.channel(service)

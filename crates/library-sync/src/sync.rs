@@ -1,4 +1,4 @@
-//! Drives the [`Lists`](crate::lists::Lists) of the other members.
+//! Drives the [`Lists`](crate::proto::Lists) of the other members.
 
 use std::{
     sync::Arc,
@@ -14,8 +14,9 @@ use crate::{
     Event, ItemId, discovery,
     identity::{PeerId, cbor},
     library::State,
-    membership, publish, pubsub,
-    summary::Summary,
+    membership,
+    proto::Summary,
+    publish, pubsub,
     transport::PeerAddr,
     wire::{self, Hello, HelloAck, MAX_DELTA, Request, SUMMARY_KEY},
 };

@@ -9,13 +9,19 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     ItemId, ManifestHash,
-    manifest::{ChunkIndex, Entry},
+    identity::{
+        cbor,
+        format::{Format, Rewritten},
+    },
+    manifest::{ChunkIndex, Entry, FileSystem, Manifest},
+    proto::{Delta, Summary, Update},
     pubsub::Topic,
-    summary::{Summary, Update},
+    swarms::Envelope,
     transport::{LinkError, PeerAddr, Transport},
 };
 
 pub(crate) const SERVICE: &str = "dunlin/library/1";
+pub(crate) const SWARM_SERVICE: &str = "dunlin/swarm/1";
 /// The key of the [`Summary`] in announcements.
 pub(crate) const SUMMARY_KEY: &str = "dunlin/library/1";
 
@@ -28,6 +34,23 @@ pub(crate) const MAX_SNAPSHOT: usize = 24 << 20;
 pub(crate) const MAX_DELTA: usize = 64 << 10;
 /// Room for about a million files, or 800 GB.
 pub(crate) const MAX_MANIFEST: usize = 128 << 20;
+
+/// What this layer reads from peers.
+pub const FORMATS: &[Format] = &[
+    Format::cbor::<Request>(SERVICE),
+    Format::cbor::<Reply>("reply"),
+    Format::cbor::<HelloAck>("list"),
+    Format { name: "manifest", rewrite: rewrite_manifest },
+    Format::cbor::<Summary>("summary"),
+    Format::cbor::<Delta>("delta"),
+    Format::cbor::<Envelope>(SWARM_SERVICE),
+];
+
+fn rewrite_manifest(bytes: &[u8]) -> Rewritten {
+    let manifest = Manifest::new(cbor::decode::<ManifestBody>(bytes)?.entries.into_owned());
+    manifest.check(FileSystem { folds_names: true, windows: true }).map_err(|flaw| flaw.reason)?;
+    Ok(cbor::encode(&ManifestBody { entries: manifest.entries().into() }))
+}
 
 /// Where deltas are broadcast.
 pub(crate) fn delta_topic() -> Topic {

@@ -38,7 +38,7 @@ impl Driver {
         events: broadcast::Sender<Event>,
         location: Option<Location>,
     ) -> Result<Self, ServiceTaken> {
-        let mut service = Service::new("dunlin/membership/1");
+        let mut service = Service::new(crate::proto::SERVICE);
         service.max_backlog = 16 << 20;
         service.priority = 3;
         let channel = shared.transport.channel(service)?;

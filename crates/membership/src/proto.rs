@@ -27,7 +27,8 @@ use std::{
     time::{Duration, Instant},
 };
 
-pub use self::wire::Message;
+pub(crate) use self::wire::SERVICE;
+pub use self::wire::{FORMATS, Message};
 use self::{
     bootstrap::Bootstrap,
     io::Io,

@@ -56,7 +56,7 @@ impl Driver {
         publications: mpsc::Receiver<Publication>,
     ) -> Result<Self, ServiceTaken> {
         let transport = membership.transport();
-        let mut service = Service::new("dunlin/pubsub/1");
+        let mut service = Service::new(crate::proto::SERVICE);
         service.max_frame = Message::MAX_LEN;
         service.max_backlog = 4 << 20;
         service.priority = 1;

@@ -28,7 +28,11 @@ use std::{
 
 use bytes::Bytes;
 
-pub use self::{author::Author, wire::Message};
+pub(crate) use self::wire::SERVICE;
+pub use self::{
+    author::Author,
+    wire::{FORMATS, Message},
+};
 use self::{
     cache::Cache, link::Link, missing::Missing, order::Order, pace::Pace, trees::Trees, wire::Body,
 };

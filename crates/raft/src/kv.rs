@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 pub(crate) use self::{
     machine::Machine,
     sessions::Ticket,
-    state::{Outcome, Page},
+    state::{Outcome, Page, State},
 };
 use crate::{Error, identity::PeerId};
 

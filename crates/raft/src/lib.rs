@@ -35,3 +35,6 @@ pub use openraft;
 pub use status::{GroupId, Status};
 pub use store::{DiskError, LogStore};
 pub use watch::{Watch, WatchEvent};
+#[doc(hidden)]
+// For the golden bytes and the fuzzer, and outside the promise that public items stay.
+pub use wire::FORMATS;

@@ -56,7 +56,7 @@ pub struct IdTaken {
 
 #[derive(Serialize, Deserialize)]
 #[serde(bound = "")]
-struct Call<C: RaftTypeConfig> {
+pub(crate) struct Call<C: RaftTypeConfig> {
     group: GroupId,
     from: C::NodeId,
     to: C::NodeId,
@@ -65,7 +65,7 @@ struct Call<C: RaftTypeConfig> {
 
 #[derive(Serialize, Deserialize)]
 #[serde(bound = "")]
-enum Request<C: RaftTypeConfig> {
+pub(crate) enum Request<C: RaftTypeConfig> {
     Append(AppendEntriesRequest<C>),
     Vote(VoteRequest<C::NodeId>),
     Snapshot(Chunk<C>),
@@ -74,14 +74,14 @@ enum Request<C: RaftTypeConfig> {
 /// openraft's own form would spell out each byte as a number.
 #[derive(Serialize, Deserialize)]
 #[serde(bound = "")]
-struct Chunk<C: RaftTypeConfig> {
+pub(crate) struct Chunk<C: RaftTypeConfig> {
     without_data: InstallSnapshotRequest<C>,
     data: bytes::Bytes,
 }
 
 #[derive(Serialize, Deserialize)]
 #[serde(bound = "")]
-enum Answer<C: RaftTypeConfig> {
+pub(crate) enum Answer<C: RaftTypeConfig> {
     Append(AppendEntriesResponse<C::NodeId>),
     Vote(VoteResponse<C::NodeId>),
     Snapshot(SnapshotResult<C>),

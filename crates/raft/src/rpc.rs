@@ -23,7 +23,7 @@ const MAX_OPEN: usize = 8192;
 const QUEUE: usize = 256;
 
 #[derive(Serialize, Deserialize)]
-enum Frame<Q, A> {
+pub(crate) enum Frame<Q, A> {
     Call { id: u64, body: Q },
     Answer { id: u64, body: A },
 }

@@ -6,13 +6,22 @@ use serde::{Deserialize, Serialize};
 use crate::{
     Change, Error, GroupId, Status,
     founding::Card,
-    identity::PeerId,
-    kv::{Command, Page},
+    identity::{PeerId, format::Format},
+    kv::{Command, Page, State, Types},
+    network,
+    rpc::Frame,
 };
 
 pub(crate) const SERVICE: &str = "dunlin/kv/1";
 /// The service of openraft's own messages, and the key under which a replica announces itself.
 pub(crate) const RAFT: &str = "dunlin/raft/1";
+
+/// What this layer reads from peers.
+pub const FORMATS: &[Format] = &[
+    Format::cbor::<Frame<Request, Answer>>(SERVICE),
+    Format::cbor::<Frame<network::Call<Types>, network::Answer<Types>>>(RAFT),
+    Format::cbor::<State>("snapshot"),
+];
 
 /// A place in one group's changes.
 pub(crate) type Position = (GroupId, u64);

@@ -25,7 +25,7 @@ const VERSIONS: [u32; 2] = [1, 1];
 const MAX_HELLO: usize = 8 * 1024;
 
 #[derive(Serialize, Deserialize)]
-struct Hello {
+pub(crate) struct Hello {
     versions: [u32; 2],
     /// The names of the services that this end runs.
     features: Vec<String>,
@@ -37,7 +37,7 @@ struct Hello {
 }
 
 #[derive(Serialize, Deserialize)]
-struct Keep {}
+pub(crate) struct Keep {}
 
 /// Runs the dialler's half.
 pub(crate) async fn greet(shared: &Arc<Shared>, conn: &Connection) -> Result<(), FrameError> {

@@ -15,6 +15,7 @@ mod channel;
 mod config;
 mod dial;
 mod error;
+mod formats;
 mod frame;
 mod handshake;
 mod invite;
@@ -33,6 +34,9 @@ pub use channel::{Channel, ChannelEvent, SendError};
 pub use config::Config;
 pub use dunlin_identity as identity;
 pub use error::{LinkError, Refusal};
+#[doc(hidden)]
+// For the golden bytes and the fuzzer, and outside the promise that public items stay.
+pub use formats::FORMATS;
 pub use invite::{InvalidInvite, Invite};
 pub use iroh;
 pub use link::LinkInfo;

@@ -18,6 +18,7 @@ mod netns;
 mod peers;
 mod raft;
 mod refusals;
+mod released;
 mod rogue;
 mod settings;
 mod swarm;

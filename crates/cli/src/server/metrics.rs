@@ -70,7 +70,9 @@ fn gauges(server: &Server) -> Vec<(&'static str, &'static str, u64)> {
     let (node, library, raft) =
         (&server.node, server.library.status(), server.node.raft().own_status());
     let rate = library.downloads.iter().map(|download| download.rate).sum();
+    let tasks = tokio::runtime::Handle::current().metrics().num_alive_tasks();
     vec![
+        ("tasks", "Async tasks that have not ended", tasks as u64),
         ("transport_connections", "Open connections", node.transport().links().len() as u64),
         ("membership_neighbors", "Neighbours", node.membership().neighbors().len() as u64),
         ("pubsub_tree_links", "Neighbours in the shared tree", node.pubsub().tree().len() as u64),

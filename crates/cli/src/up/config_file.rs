@@ -78,7 +78,7 @@ pub(super) fn read(path: &Path) -> Result<(Settings, Entrance)> {
 }
 
 /// A value that is sound TOML and still wrong is found by trying each key by itself.
-fn parse_or_blame(text: &str, path: &Path) -> Result<(Settings, Entrance)> {
+pub(super) fn parse_or_blame(text: &str, path: &Path) -> Result<(Settings, Entrance)> {
     parse(text, path).map_err(|error| {
         let keys: BTreeMap<toml::Spanned<String>, toml::Value> =
             toml::from_str(text).unwrap_or_default();

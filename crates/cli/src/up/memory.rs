@@ -27,7 +27,7 @@ const SECRET: &str = "secret.json";
 
 #[derive(Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
-struct State {
+pub(super) struct State {
     settings: Settings,
     standing: Standing,
     last_port: u16,
@@ -50,7 +50,7 @@ impl Stored for State {
 }
 
 #[derive(Serialize, Deserialize)]
-struct SecretFile {
+pub(super) struct SecretFile {
     secret: ClusterSecret,
 }
 

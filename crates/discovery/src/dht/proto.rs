@@ -32,9 +32,16 @@ use self::{
 use super::Config;
 use crate::{
     Group,
-    identity::{ClusterSecret, NodeKey},
+    identity::{
+        ClusterSecret, NodeKey, Signable,
+        format::{Format, Rewritten},
+    },
     transport::PeerAddr,
 };
+
+/// What is read from a slot.
+pub const FORMATS: &[Format] =
+    &[Format::cbor::<Record>(Record::KIND), Format { name: "dht-slot", rewrite: open_golden_slot }];
 
 /// The minutes beside this one and the last that are read in turn, for clocks that differ.
 const FURTHER: [i64; 4] = [-2, 1, 2, -3];
@@ -285,4 +292,13 @@ impl Rendezvous {
         self.next_id += 1;
         RequestId(self.next_id)
     }
+}
+
+/// Opens it as a member of the golden samples' cluster would, in their minute.
+fn open_golden_slot(sealed: &[u8]) -> Rewritten {
+    let config = Config { topic: "golden".into(), ..Config::default() };
+    let vault =
+        Vault::new(NodeKey::from_bytes(&[1; 32]), ClusterSecret::from_bytes([7; 32]), &config);
+    vault.open(30_000_000, sealed).ok_or("it does not open")?;
+    Ok(sealed.to_vec())
 }

@@ -103,6 +103,12 @@ mod tests {
         ServiceInfo::new(SERVICE, "n", "n.local.", ips, 4, txt).unwrap().as_resolved_service()
     }
 
+    /// The expected value is from Python's `blake3`.
+    #[test]
+    fn a_cluster_has_the_same_tag_in_every_release() {
+        assert_eq!(advert(1, 1).cluster, "95c63bb97905146d");
+    }
+
     #[test]
     fn only_another_node_of_this_cluster_and_version_is_read() {
         let (me, later_field) = (advert(1, 1), ("later", "x"));

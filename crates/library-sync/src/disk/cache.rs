@@ -32,7 +32,7 @@ pub(crate) struct Head {
 }
 
 #[derive(Serialize, Deserialize)]
-struct Body<'a> {
+pub(super) struct Body<'a> {
     entries: Cow<'a, [Entry]>,
     stamps: Cow<'a, [Option<Stamp>]>,
     skipped: Cow<'a, [Skipped]>,

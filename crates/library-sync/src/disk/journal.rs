@@ -20,7 +20,7 @@ const PULSE: &str = "pulse";
 const WRITE_TIME: Duration = Duration::from_millis(50);
 
 #[derive(Serialize, Deserialize)]
-struct List {
+pub(super) struct List {
     manifest_hash: ManifestHash,
     chunks: ChunkSet,
 }

@@ -17,7 +17,7 @@ const SCRATCH: &str = "record.tmp";
 const LIST_VERSION: u32 = 1;
 
 #[derive(Serialize, Deserialize)]
-struct Versioned<T> {
+pub(super) struct Versioned<T> {
     version: u32,
     list: T,
 }

@@ -35,7 +35,7 @@ const DONOR: &str = "donor";
 
 /// What the staged files are for.
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
-struct Plan {
+pub(super) struct Plan {
     manifest_hash: ManifestHash,
 }
 

@@ -1,7 +1,22 @@
+use std::{
+    collections::VecDeque,
+    time::{Duration, Instant},
+};
+
 use proptest::{collection::vec, prelude::*, sample::Index, test_runner::RngSeed};
 
-use super::{partners::MAX_PARTNERS, seats::MAX_SEATS, wire::Stripe, *};
-use crate::{identity::cbor, manifest::MAX_CHUNK, wire::MAX_BATCH_BYTES};
+use super::{
+    partners::MAX_PARTNERS,
+    seats::MAX_SEATS,
+    wire::{Body, Stripe},
+    *,
+};
+use crate::{
+    identity::{PeerId, cbor},
+    manifest::MAX_CHUNK,
+    membership::Outcome,
+    wire::MAX_BATCH_BYTES,
+};
 
 const CHUNK: usize = 256 << 10;
 const SECOND: Duration = Duration::from_secs(1);

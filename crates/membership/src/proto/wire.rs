@@ -4,9 +4,18 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     Profile,
-    identity::{PeerId, Signable, Signed},
+    identity::{PeerId, Signable, Signed, format::Format},
     transport::PeerAddr,
 };
+
+pub(crate) const SERVICE: &str = "dunlin/membership/1";
+
+/// What this layer reads from peers.
+pub const FORMATS: &[Format] = &[
+    Format::cbor::<Message>(SERVICE),
+    Format::cbor::<Record>(Record::KIND),
+    Format::cbor::<Accusation>(Accusation::KIND),
+];
 
 /// A message between the membership layers of two nodes.
 #[derive(Debug, Clone, Serialize, Deserialize)]

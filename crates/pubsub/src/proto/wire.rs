@@ -8,7 +8,17 @@ use std::time::{Duration, Instant};
 use serde::{Deserialize, Serialize};
 
 use super::batch::{BatchId, Header, TreeId};
-use crate::{MAX_PAYLOAD, identity::Signed, payloads::Payloads};
+use crate::{
+    MAX_PAYLOAD,
+    identity::{Signable, Signed, format::Format},
+    payloads::Payloads,
+};
+
+pub(crate) const SERVICE: &str = "dunlin/pubsub/1";
+
+/// What this layer reads from peers.
+pub const FORMATS: &[Format] =
+    &[Format::cbor::<Message>(SERVICE), Format::cbor::<Header>(Header::KIND)];
 
 /// The most ids in one message.
 pub(super) const MAX_IDS: usize = 1024;

@@ -165,9 +165,14 @@ mod tests {
         );
     }
 
-    /// The expected value is from Python's `hashlib`.
+    /// The expected values are from Python's `hashlib` and `blake3`.
     #[test]
-    fn a_slot_has_the_same_salt_in_every_release() {
+    fn a_slot_is_in_the_same_place_in_every_release() {
+        let golden = vault(1, 7, &Config { topic: "golden".into(), ..Config::default() });
+        assert_eq!(
+            hex::encode(&golden.slot(30_000_000, 0).seed),
+            "a27fdb296191e1b22db7ff9324b4cca0b0d567b871a52bcc99bd915e04e52426"
+        );
         assert_eq!(
             hex::encode(&vault(1, 1, &Config::default()).slot(29_000_000, 3).salt),
             "6c0d65c84e6772da9d80bc342d59030f801672275698035289c08be000019b2a"

@@ -11,13 +11,8 @@ use std::{
     time::{Duration, Instant},
 };
 
-use crate::{
-    ItemId, Offer,
-    hash::Digest,
-    identity::PeerId,
-    summary::{Delta, ItemSummary, Snapshot, Summary, Update},
-    transport::PeerAddr,
-};
+use super::{Delta, ItemSummary, Snapshot, Summary, Update};
+use crate::{ItemId, Offer, hash::Digest, identity::PeerId, transport::PeerAddr};
 
 const MAX_FETCHES: usize = 16;
 /// The longest list that deltas may build, which is about what fits a snapshot.
@@ -70,7 +65,7 @@ impl List {
 }
 
 #[derive(Debug, Default)]
-pub(crate) struct Lists {
+pub struct Lists {
     lists: BTreeMap<PeerId, List>,
     /// One fetch at a time for each peer, so that answers cannot overtake each other.
     fetching: Vec<PeerId>,
@@ -79,7 +74,7 @@ pub(crate) struct Lists {
 
 impl Lists {
     /// A peer announced this summary.
-    pub(crate) fn handle_summary(&mut self, addr: PeerAddr, summary: Summary, now: Instant) {
+    pub fn handle_summary(&mut self, addr: PeerAddr, summary: Summary, now: Instant) {
         let peer = self.add(addr);
         if self.lists[&peer].announced == Some(summary.digest) {
             return;
@@ -92,7 +87,7 @@ impl Lists {
     }
 
     /// A peer asked for our list, and said that its own is at `summary`.
-    pub(crate) fn handle_hello(&mut self, addr: PeerAddr, summary: Summary, now: Instant) {
+    pub fn handle_hello(&mut self, addr: PeerAddr, summary: Summary, now: Instant) {
         let (peer, known) = (self.add(addr), self.known(summary));
         self.change(peer, now, |list| match known {
             _ if list.held.is_some() => {}
@@ -102,29 +97,24 @@ impl Lists {
     }
 
     /// A peer broadcast this change.
-    pub(crate) fn handle_delta(&mut self, peer: PeerId, delta: &Delta, now: Instant) {
+    pub fn handle_delta(&mut self, peer: PeerId, delta: &Delta, now: Instant) {
         self.change(peer, now, |list| list.apply(delta));
     }
 
     /// Asks a peer for its list, whatever it announced.
-    pub(crate) fn handle_refresh(&mut self, addr: PeerAddr, now: Instant) {
+    pub fn handle_refresh(&mut self, addr: PeerAddr, now: Instant) {
         let peer = self.add(addr);
         self.change(peer, now, |list| _ = list.wanted.get_or_insert(now));
     }
 
     /// A peer left, died or fell silent.
-    pub(crate) fn handle_gone(&mut self, peer: PeerId) {
+    pub fn handle_gone(&mut self, peer: PeerId) {
         let held = self.lists.remove(&peer).and_then(|list| list.held);
         self.has_changed |= held.is_some_and(|(_, held)| !held.items.is_empty());
     }
 
     /// A fetch has ended, with the peer's summary and what leads there, or with no answer.
-    pub(crate) fn handle_answer(
-        &mut self,
-        peer: PeerId,
-        answer: Option<(Summary, Update)>,
-        now: Instant,
-    ) {
+    pub fn handle_answer(&mut self, peer: PeerId, answer: Option<(Summary, Update)>, now: Instant) {
         self.fetching.retain(|fetching| *fetching != peer);
         self.change(peer, now, |list| match (answer, &mut list.held) {
             (Some((summary, Update::Snapshot(new))), held) if new.is_well_formed() => {
@@ -141,7 +131,7 @@ impl Lists {
     }
 
     /// Whom to ask next, and the summary of what we hold for it.
-    pub(crate) fn poll_fetch(&mut self, now: Instant) -> Option<(PeerAddr, Option<Summary>)> {
+    pub fn poll_fetch(&mut self, now: Instant) -> Option<(PeerAddr, Option<Summary>)> {
         let (_, peer) = self.next_due().filter(|(due, _)| *due <= now)?;
         let list = self.lists.get_mut(&peer)?;
         (list.due, list.wanted, list.tries) = (None, None, list.tries.saturating_add(1));
@@ -150,7 +140,7 @@ impl Lists {
         Some((list.addr.clone(), known.filter(|_| !list.is_unsound)))
     }
 
-    pub(crate) fn poll_timeout(&self) -> Option<Instant> {
+    pub fn poll_timeout(&self) -> Option<Instant> {
         self.next_due().map(|(due, _)| due)
     }
 
@@ -170,6 +160,11 @@ impl Lists {
 
     pub(crate) fn items(&self) -> impl Iterator<Item = &ItemSummary> {
         self.lists.values().flat_map(|list| &list.held).flat_map(|(_, held)| &*held.items)
+    }
+
+    /// What is held of a peer's list.
+    pub fn held(&self, peer: PeerId) -> Option<&Snapshot> {
+        Some(&self.lists.get(&peer)?.held.as_ref()?.1)
     }
 
     pub(crate) fn addr(&self, peer: PeerId) -> Option<&PeerAddr> {

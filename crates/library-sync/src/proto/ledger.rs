@@ -2,13 +2,13 @@
 
 use std::collections::{BTreeMap, VecDeque};
 
-use crate::summary::{Delta, Snapshot, Summary, Update};
+use super::{Delta, Snapshot, Summary, Update};
 
 /// How many changes of single items are remembered. Whoever is further behind gets a snapshot.
 const MAX_HISTORY: usize = 1024;
 
 #[derive(Debug)]
-pub(crate) struct Ledger {
+pub struct Ledger {
     summary: Summary,
     snapshot: Snapshot,
     history: VecDeque<Delta>,
@@ -16,7 +16,7 @@ pub(crate) struct Ledger {
 
 impl Ledger {
     /// Keeps the revision of the `last` run if the items are the same, and otherwise goes on from it.
-    pub(crate) fn new(last: Option<Summary>, snapshot: Snapshot) -> Self {
+    pub fn new(last: Option<Summary>, snapshot: Snapshot) -> Self {
         let mut summary = snapshot.summary(last.map_or(0, |last| last.revision));
         if last.is_some_and(|last| last != summary) {
             summary.revision = summary.revision.saturating_add(1);
@@ -24,12 +24,12 @@ impl Ledger {
         Self { summary, snapshot, history: VecDeque::new() }
     }
 
-    pub(crate) fn summary(&self) -> Summary {
+    pub fn summary(&self) -> Summary {
         self.summary
     }
 
     /// The items are these now. If that is a change, it returns what to tell the others.
-    pub(crate) fn handle_items(&mut self, snapshot: Snapshot) -> Option<Delta> {
+    pub fn handle_items(&mut self, snapshot: Snapshot) -> Option<Delta> {
         if snapshot == self.snapshot {
             return None;
         }
@@ -49,7 +49,7 @@ impl Ledger {
 
     /// The least that brings a peer that holds `known` up to date. A revision alone says nothing,
     /// since one that is restored from a backup is counted through again.
-    pub(crate) fn update_for(&self, known: Option<Summary>) -> Update {
+    pub fn update_for(&self, known: Option<Summary>) -> Update {
         if known.is_some_and(|known| known.digest == self.summary.digest) {
             return Update::Nothing;
         }

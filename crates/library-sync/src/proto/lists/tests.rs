@@ -3,7 +3,7 @@
 use proptest::{prelude::*, test_runner::RngSeed};
 
 use super::*;
-use crate::{Availability, ManifestHash, identity::cbor, ledger::Ledger};
+use crate::{Availability, ManifestHash, identity::cbor, proto::Ledger};
 
 const LONG: Duration = Duration::from_secs(60);
 

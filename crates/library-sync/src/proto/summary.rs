@@ -11,7 +11,7 @@ use crate::{
 
 /// A list in a few bytes.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Summary {
+pub struct Summary {
     pub(crate) revision: u64,
     pub(crate) digest: Digest,
     pub(crate) items: usize,
@@ -50,12 +50,12 @@ impl ItemSummary {
 
 /// A whole list, in the order of ids.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Snapshot {
+pub struct Snapshot {
     pub(crate) items: Arc<[ItemSummary]>,
 }
 
 impl Snapshot {
-    pub(crate) fn summary(&self, revision: u64) -> Summary {
+    pub fn summary(&self, revision: u64) -> Summary {
         let mut fields = Fields::new("dunlin 1 library");
         for item in &*self.items {
             fields.bytes(item.id.as_str()).bytes(item.name.as_deref().unwrap_or_default());
@@ -86,7 +86,7 @@ impl Snapshot {
 
 /// How a list changed.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Delta {
+pub struct Delta {
     pub(crate) from: Summary,
     pub(crate) to: Summary,
     pub(crate) added: Vec<ItemSummary>,
@@ -128,7 +128,7 @@ impl Delta {
 
 /// What brings a copy of a list up to date.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) enum Update {
+pub enum Update {
     Nothing,
     Delta(Delta),
     Snapshot(Snapshot),

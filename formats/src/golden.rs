@@ -1,0 +1,54 @@
+//! The samples in `golden/`, and the crates' readers of them.
+
+use dunlin::{
+    discovery,
+    identity::{ClusterSecret, NodeKey, format::Format},
+    library, membership, pubsub, raft, transport,
+};
+
+/// An invite through node 2.
+pub const TICKET: &str = include_str!("../golden/ticket.txt");
+
+/// What nodes send each other.
+pub fn wire_formats() -> impl Iterator<Item = Format> {
+    let layers = [
+        transport::FORMATS,
+        membership::proto::FORMATS,
+        pubsub::proto::FORMATS,
+        discovery::proto::FORMATS,
+        discovery::dht::proto::FORMATS,
+        library::proto::FORMATS,
+        raft::FORMATS,
+    ];
+    layers.into_iter().flatten().copied()
+}
+
+/// The files whose readers are private to their crates.
+pub fn stored_formats() -> impl Iterator<Item = Format> {
+    library::proto::STORED_FORMATS.iter().chain(dunlin_cli::FORMATS).copied()
+}
+
+/// The samples of the format or the file with this name.
+pub fn samples(name: &str) -> Vec<Vec<u8>> {
+    lines().filter(|(format, _)| *format == name).map(|(_, bytes)| bytes).collect()
+}
+
+/// Every sample, with its name.
+pub fn lines() -> impl Iterator<Item = (&'static str, Vec<u8>)> {
+    let files = [include_str!("../golden/wire.txt"), include_str!("../golden/stored.txt")];
+    let lines = files.into_iter().flat_map(str::lines).filter(|line| !line.starts_with('#'));
+    lines.filter_map(|line| line.split_once(' ')).map(|(name, sample)| {
+        let hex = data_encoding::HEXLOWER.decode(sample.as_bytes());
+        (name, hex.unwrap_or_else(|_| sample.into()))
+    })
+}
+
+/// The secret of the samples' cluster.
+pub fn secret() -> ClusterSecret {
+    ClusterSecret::from_bytes([7; 32])
+}
+
+/// The key of one of its nodes.
+pub fn key(node: u8) -> NodeKey {
+    NodeKey::from_bytes(&[node; 32])
+}
