@@ -1,11 +1,12 @@
 //! Many nodes in one thread, on virtual time. One seed gives one trace.
 //!
-//! Each node is the product's own membership, broadcast and announcer, wired to each other as
-//! their drivers wire them. Only the network is a model.
+//! Each node is the product's own membership, broadcast, announcer and lists of items, wired to
+//! each other as their drivers wire them. Only the network is a model.
 
 pub mod broadcast;
 pub mod chaos;
 mod checks;
+mod library;
 pub mod meeting;
 mod network;
 mod node;
@@ -72,6 +73,8 @@ pub struct Sim {
     pub pubsub: pubsub::Config,
     /// The same for their announcer, which by default they do without.
     pub discovery: Option<discovery::Config>,
+    /// Whether they also keep lists of items, which takes the announcer.
+    pub has_libraries: bool,
     /// How far back their clocks are set. A node's first epoch is its clock.
     pub clocks_behind: Duration,
     /// What the broadcast has done. Take it to start counting afresh.
@@ -107,6 +110,7 @@ impl Sim {
             membership: membership::Config::default(),
             pubsub: pubsub::Config::default(),
             discovery: None,
+            has_libraries: false,
             clocks_behind: Duration::ZERO,
             tally: Tally::default(),
             published: BTreeMap::new(),
@@ -152,11 +156,16 @@ impl Sim {
     fn start(&mut self, number: usize, contact: Option<PeerAddr>) {
         let epoch = (self.now - self.start).saturating_sub(self.clocks_behind).as_millis() as u64;
         let configs = (self.membership.clone(), self.pubsub.clone(), self.discovery.clone());
-        let node = Node::new(number, epoch, configs, self.rng.random(), self.now);
+        let seed = self.rng.random();
+        let mut node = Node::new(number, epoch, configs, seed, self.now);
+        node.library = self.has_libraries.then(|| library::Library::new(seed));
         self.numbers.insert(node.addr().id(), number);
         self.nodes[number] = Some(node);
         self.network.start(number);
-        self.input(number, |node, now| contact.iter().for_each(|at| node.join(at, now)));
+        self.input(number, |node, now| {
+            node.change_items(&[], now);
+            contact.iter().for_each(|at| node.join(at, now));
+        });
     }
 
     /// Stops a node without a goodbye.

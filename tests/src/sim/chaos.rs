@@ -47,6 +47,7 @@ impl Chaos {
         let mut sim = Sim::quietly(seed, Conditions { latency, loss, ..Conditions::default() });
         let size = rng.random_range(3..=10);
         sim.discovery = Some(Default::default());
+        sim.has_libraries = true;
         sim.membership.overlay.active_view = rng.random_range(3..=5);
         sim.membership.overlay.passive_view = rng.random_range(2..=8);
         sim.pubsub.retention = rng.random_range(20..=120) * SECOND;
@@ -62,7 +63,7 @@ impl Chaos {
     fn step(&mut self) {
         let size = self.published.len();
         let [one, other] = [(); 2].map(|()| self.rng.random_range(..size));
-        match self.rng.random_range(0..20) {
+        match self.rng.random_range(0..24) {
             _ if self.sim.thaws.contains_key(&one) => {}
             _ if self.sim.nodes[one].is_none() => self.restart(one),
             // The first never stops. It stands in for the peers that a real node finds on its disk.
@@ -75,6 +76,10 @@ impl Chaos {
             5 => self.sim.freeze(one, SECOND.mul_f64(self.rng.random_range(0.1..9.0))),
             6 => self.sim.afflict(one, *FAULTS.choose(&mut self.rng).expect("there are some")),
             7 => self.mend(),
+            8..12 => {
+                let sizes = [(); 3].map(|()| self.rng.random_range(0..3));
+                self.sim.input(one, |node, now| node.change_items(&sizes, now));
+            }
             _ => (0..self.rng.random_range(1..5)).for_each(|_| self.publish(one)),
         }
         self.sim.run(SECOND.mul_f64(self.rng.random::<f64>().powi(3) * 10.0));
@@ -137,6 +142,7 @@ impl Chaos {
                 let is_steady = !self.stopped.contains(&number) && !self.stopped.contains(&author);
                 self.check_messages(node, author, is_steady)
                     .and_then(|()| self.check_directory(node, author))
+                    .and_then(|()| self.check_items(node, author))
                     .with_context(|| format!("what {number} has of {author}"))?;
             }
         }
@@ -181,6 +187,14 @@ impl Chaos {
             "the last is {count}, of {}",
             self.published[author]
         );
+        Ok(())
+    }
+
+    fn check_items(&self, node: &Node, owner: usize) -> Result<()> {
+        let held = node.library.as_ref().and_then(|own| own.lists.held(node::key(owner).id()));
+        let wanted =
+            self.sim.nodes[owner].as_ref().and_then(|it| Some(&it.library.as_ref()?.items));
+        ensure!(held == wanted, "its items are {held:?}, not {wanted:?}");
         Ok(())
     }
 

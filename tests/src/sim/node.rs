@@ -8,25 +8,33 @@ use std::{
 use bytes::Bytes;
 use dunlin::{
     discovery::{self, proto::Announcer},
-    identity::{ClusterSecret, NodeKey, PeerId},
+    identity::{ClusterSecret, NodeKey, PeerId, cbor},
     membership::{self, DownReason, proto::Local},
     pubsub::{self, proto::Author},
     transport::PeerAddr,
 };
 
-use super::Fault;
+use super::{
+    Fault,
+    library::{self, Library},
+};
 
 const TOPIC: &str = "sim";
 
-#[derive(serde::Serialize)]
+#[derive(Debug, serde::Serialize)]
 pub(super) enum Message {
     Membership(membership::proto::Message),
     PubSub(pubsub::proto::Message),
+    Library(Box<library::Message>),
 }
 
 impl Message {
     pub(super) fn service(&self) -> u8 {
-        matches!(self, Self::PubSub(_)).into()
+        match self {
+            Self::Membership(_) => 0,
+            Self::PubSub(_) => 1,
+            Self::Library(_) => 2,
+        }
     }
 
     pub(super) fn has_payload(&self) -> bool {
@@ -43,6 +51,7 @@ impl Message {
     }
 }
 
+#[derive(Debug)]
 pub(super) enum Action {
     Send(PeerId, Message),
     WakeAt(Instant),
@@ -66,6 +75,8 @@ pub struct Node {
     pubsub: pubsub::proto::Protocol,
     /// Its announcer and directory.
     pub announcer: Option<Announcer>,
+    pub(super) library: Option<Library>,
+    actions: Vec<Action>,
     addr: PeerAddr,
     started: Instant,
     alarm: Option<Instant>,
@@ -102,6 +113,8 @@ impl Node {
         let author = Author::new(key, cluster, epoch);
         Self {
             announcer,
+            library: None,
+            actions: Vec::new(),
             membership: membership::proto::Protocol::new(local, config, seed, now),
             received: Vec::new(),
             neighbors_lost: Vec::new(),
@@ -137,6 +150,20 @@ impl Node {
         self.pubsub.handle_publish(vec![message], now).expect("the text is short");
     }
 
+    /// Its library now has an item of each of these sizes that is not 0.
+    pub(super) fn change_items(&mut self, sizes: &[u8], now: Instant) {
+        let Some((library, announcer)) = self.library.as_mut().zip(self.announcer.as_mut()) else {
+            return;
+        };
+        if let Some(delta) = library.change(sizes) {
+            let message =
+                (library::NAME.parse().expect("it is a topic"), cbor::encode(&delta).into());
+            self.pubsub.handle_publish(vec![message], now).expect("it is short");
+        }
+        let summary = cbor::encode(&library.summary()).into();
+        announcer.handle_data(library::NAME, summary, now).expect("it is short");
+    }
+
     pub(super) fn receive(&mut self, from: PeerId, message: Message, now: Instant) {
         match message {
             Message::Membership(message) => self.membership.handle_message(from, message, now),
@@ -144,11 +171,18 @@ impl Node {
                 self.membership.handle_heard(from, now);
                 self.pubsub.handle_message(from, message, now);
             }
+            Message::Library(message) => {
+                let answer = self.library.as_mut().and_then(|own| own.receive(from, *message, now));
+                self.actions.extend(
+                    answer.map(|answer| Action::Send(from, Message::Library(answer.into()))),
+                );
+            }
         }
     }
 
     pub(super) fn lose(&mut self, peer: PeerId, now: Instant) {
         self.membership.handle_lost(peer, now);
+        self.library.iter_mut().for_each(|library| library.lose(peer, now));
     }
 
     pub(super) fn wake(&mut self, now: Instant) {
@@ -177,61 +211,86 @@ impl Node {
     ///
     /// If one refuses a peer, since the machines send nothing that deserves it.
     pub(super) fn poll(&mut self, now: Instant) -> Vec<Action> {
-        let (mut actions, mut has_joined) = (Vec::new(), false);
+        loop {
+            self.drain_membership(now);
+            self.drain_announcer(now);
+            if !self.drain_pubsub(now) {
+                break;
+            }
+        }
+        while let Some((to, hello)) =
+            self.library.as_mut().and_then(|library| library.poll_request(&self.addr, now))
+        {
+            self.actions.push(Action::Send(to, Message::Library(hello.into())));
+        }
+        let deadlines = [
+            self.membership.poll_timeout(),
+            self.pubsub.poll_timeout(),
+            self.announcer.as_ref().map(Announcer::poll_timeout),
+            self.library.as_ref().and_then(Library::poll_timeout),
+        ];
+        if let Some(deadline) = deadlines.into_iter().flatten().min()
+            && self.alarm.is_none_or(|alarm| deadline < alarm)
+        {
+            self.alarm = Some(deadline);
+            self.actions.push(Action::WakeAt(deadline));
+        }
+        std::mem::take(&mut self.actions)
+    }
+
+    fn drain_membership(&mut self, now: Instant) {
+        use membership::{Event, MemberState, proto::Output};
         while let Some(output) = self.membership.poll_output() {
-            use membership::{Event, MemberState, proto::Output};
             match output {
                 Output::Send(to, message) => {
-                    actions.push(Action::Send(to.id(), Message::Membership(message)));
+                    self.actions.push(Action::Send(to.id(), Message::Membership(message)));
                 }
                 Output::Event(Event::NeighborUp(peer)) => {
                     let score = self.membership.score(peer.id());
                     if self.membership.neighbors().count() == 1 {
                         self.announcer.iter_mut().for_each(|a| a.handle_joined(now));
                     }
+                    self.library.iter_mut().for_each(|l| l.lists.handle_refresh(peer.clone(), now));
                     self.pubsub.handle_neighbor_up(peer, score, now);
                 }
                 Output::Event(Event::NeighborDown(peer, reason)) => {
                     self.neighbors_lost.push(reason);
                     self.pubsub.handle_neighbor_down(peer);
+                    self.review_list(peer, now);
                 }
-                Output::Event(Event::MemberChanged(member))
-                    if member.state == MemberState::Dead =>
-                {
-                    self.deaths_seen += 1
+                Output::Event(Event::MemberChanged(member)) => {
+                    self.deaths_seen += usize::from(member.state == MemberState::Dead);
+                    self.review_list(member.id(), now);
                 }
                 Output::Event(_) | Output::Ping(..) | Output::Outcome(..) => {}
                 other => panic!("unexpected: {other:?}"),
             }
         }
-        self.announce(now);
+    }
+
+    /// Returns whether it has given the other machines something to do.
+    fn drain_pubsub(&mut self, now: Instant) -> bool {
+        use pubsub::proto::Output;
+        let mut has_woken = false;
         self.pubsub.handle_scores(|peer| self.membership.score(peer), now);
         while let Some(output) = self.pubsub.poll_output(now) {
-            use pubsub::proto::Output;
             match output {
                 Output::Send(to, message) => {
-                    actions.push(Action::Send(to.id(), Message::PubSub(message)));
+                    self.actions.push(Action::Send(to.id(), Message::PubSub(message)));
                 }
                 Output::SendAfar(message) => {
                     let to = self.membership.reserve_peer();
-                    actions.extend(to.map(|to| Action::Send(to.id(), Message::PubSub(message))));
+                    self.actions
+                        .extend(to.map(|to| Action::Send(to.id(), Message::PubSub(message))));
                 }
                 Output::Join(peer) => {
                     self.membership.handle_discovered(peer.into(), now);
-                    has_joined = true;
+                    has_woken = true;
                 }
                 Output::Messages(messages, published) if self.started <= published => {
                     for message in messages {
-                        if message.topic.as_str() == discovery::proto::TOPIC {
-                            self.announcer
-                                .iter_mut()
-                                .for_each(|a| a.handle_message(&message.payload, now));
-                            continue;
-                        }
-                        let is_foreign = message.author != self.addr.id();
-                        actions
-                            .extend(is_foreign.then(|| Action::Delivered(message.payload.clone())));
-                        self.received.push(pubsub::Event::Message(message));
+                        has_woken |= message.topic.as_str() == discovery::proto::TOPIC;
+                        self.deliver(message, now);
                     }
                 }
                 Output::Gap(gap, published)
@@ -242,37 +301,60 @@ impl Node {
                 Output::Conduct(peer, conduct) => {
                     self.membership.handle_conduct(peer, conduct, now)
                 }
-                Output::Hops(_, hops) => actions.push(Action::Hops(hops)),
+                Output::Hops(_, hops) => self.actions.push(Action::Hops(hops)),
                 Output::Messages(..) | Output::Gap(..) | Output::Epoch(_) => {}
                 other => panic!("unexpected: {other:?}"),
             }
         }
-        if has_joined {
-            actions.extend(self.poll(now));
-        }
-        let deadlines = [
-            self.membership.poll_timeout(),
-            self.pubsub.poll_timeout(),
-            self.announcer.as_ref().map(Announcer::poll_timeout),
-        ];
-        if let Some(deadline) = deadlines.into_iter().flatten().min()
-            && self.alarm.is_none_or(|alarm| deadline < alarm)
-        {
-            self.alarm = Some(deadline);
-            actions.push(Action::WakeAt(deadline));
-        }
-        actions
+        has_woken
     }
 
-    fn announce(&mut self, now: Instant) {
-        use discovery::proto::{Output, TOPIC};
+    fn deliver(&mut self, message: pubsub::Message, now: Instant) {
+        match (message.topic.as_str(), &mut self.announcer, &mut self.library) {
+            (discovery::proto::TOPIC, Some(announcer), _) => {
+                announcer.handle_message(&message.payload, now);
+            }
+            (library::NAME, _, Some(library)) => {
+                let delta = cbor::decode(&message.payload).expect("a node wrote it");
+                library.lists.handle_delta(message.author, &delta, now);
+            }
+            (TOPIC, ..) => {
+                let is_foreign = message.author != self.addr.id();
+                self.actions.extend(is_foreign.then(|| Action::Delivered(message.payload.clone())));
+                self.received.push(pubsub::Event::Message(message));
+            }
+            _ => {}
+        }
+    }
+
+    /// Brings a peer's list in line with what membership and the directory say of it.
+    fn review_list(&mut self, peer: PeerId, now: Instant) {
+        let Some(Library { lists, .. }) = &mut self.library else { return };
+        let entry =
+            self.announcer.iter().flat_map(Announcer::entries).find(|e| e.addr.id() == peer);
+        if self.membership.member(peer).map_or(entry.is_none(), |m| !m.state.is_living()) {
+            lists.handle_gone(peer);
+        } else if let Some(entry) = entry {
+            let summary = cbor::decode(&entry.data[library::NAME]).expect("a node wrote it");
+            lists.handle_summary(entry.addr.clone(), summary, now);
+        }
+    }
+
+    fn drain_announcer(&mut self, now: Instant) {
+        use discovery::{
+            Event,
+            proto::{Output, TOPIC},
+        };
         while let Some(output) = self.announcer.as_mut().and_then(Announcer::poll_output) {
             match output {
                 Output::Broadcast(bytes) | Output::Remind(bytes) => {
                     let message = (TOPIC.parse().expect("it is a topic"), bytes);
                     self.pubsub.handle_publish(vec![message], now).expect("it is short");
                 }
-                Output::Event(_) => {}
+                Output::Event(Event::Changed(entry)) => self.review_list(entry.addr.id(), now),
+                Output::Event(Event::Expired(peer)) => {
+                    self.library.iter_mut().for_each(|library| library.lists.handle_gone(peer));
+                }
                 other => panic!("unexpected: {other:?}"),
             }
         }
