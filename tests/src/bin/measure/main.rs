@@ -16,6 +16,8 @@ mod messages;
 mod raft;
 mod seeds;
 mod sim;
+#[cfg(unix)]
+mod soak;
 mod spread;
 #[cfg(unix)]
 mod tools;
@@ -53,12 +55,16 @@ fn main() -> Result<()> {
             wanted,
         ),
         #[cfg(unix)]
+        [_, kind, dunlin, minutes @ ..] if kind == "soak" => {
+            return soak::run(dunlin, minutes.first());
+        }
+        #[cfg(unix)]
         [_, kind, order] if kind == "load" => {
             let (carrier, load) = serde_json::from_str(order)?;
             println!("{}", serde_json::to_string(&load::run(carrier, load)?)?);
             return Ok(());
         }
-        _ => bail!("usage: measure sim|bench DUNLIN [NAME]"),
+        _ => bail!("usage: measure sim|bench DUNLIN [NAME], or measure soak DUNLIN [MINUTES]"),
     };
     let names = Vec::from_iter(experiments.iter().map(|(name, _)| *name));
     ensure!(wanted.iter().all(|name| names.contains(&name.as_str())), "choose from {names:?}");
