@@ -55,5 +55,5 @@ pub use event::{DownReason, Event};
 pub use handle::{Events, Membership};
 pub use member::{InvalidLocation, InvalidTag, Location, Member, MemberState, Profile, Tags};
 pub use registry::{Outcome, Record, Registry, RegistryError};
-pub use score::{Conduct, Score};
+pub use score::{Conduct, Percentiles, Score};
 pub use store::Store;

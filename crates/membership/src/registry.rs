@@ -122,7 +122,7 @@ impl Registry {
     }
 
     /// The `count` best peers, the best first: those nearest the origin in
-    /// [weighted](RegistryConfig::weights) ping, hops, distance and unreliability. Equals go by id.
+    /// [weighted](RegistryConfig::ping_weight) ping, hops, distance and unreliability. Equals go by id.
     pub fn best(&self, count: usize) -> Vec<Record> {
         self.best_where(count, |_| true)
     }

@@ -28,8 +28,20 @@ pub struct Score {
     pub reliability: i32,
     /// For valid messages, less the penalties.
     pub compliance: i32,
-    /// The 50th, 95th and 99th percentile of its round trips, rounded up to a step of 1, 2 or 5.
-    pub percentiles: Option<[Duration; 3]>,
+    /// Its round trips, once there is one.
+    pub percentiles: Option<Percentiles>,
+}
+
+/// Percentiles of round trips, each rounded up to a step of 1, 2 or 5.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Percentiles {
+    /// The median.
+    pub p50: Duration,
+    /// The 95th.
+    pub p95: Duration,
+    /// The 99th.
+    pub p99: Duration,
 }
 
 /// What a peer did.

@@ -13,18 +13,22 @@ use crate::{DiskError, GroupId, MAX_KEY, MAX_STORE, MAX_VALUE, transport::Servic
 #[allow(missing_docs, reason = "the messages say what the variants and their fields are")]
 pub enum Error {
     #[error("a key has 1 to {MAX_KEY} bytes, and this one has {len}")]
+    #[non_exhaustive]
     KeySize { len: usize },
     #[error("a value has at most {MAX_VALUE} bytes, and this one has {len}")]
+    #[non_exhaustive]
     ValueSize { len: usize },
     #[error("the store is at its limit of {MAX_STORE} bytes; delete some keys")]
     Full,
     #[error("no living member keeps the Raft store")]
     NoReplica,
     #[error("no quorum answered within {waited:?}, as {detail}")]
+    #[non_exhaustive]
     NoQuorum { waited: Duration, detail: String },
     #[error(
         "the Raft groups {ours} and {other} formed apart, so neither takes writes until an operator keeps one"
     )]
+    #[non_exhaustive]
     TwoGroups { ours: GroupId, other: GroupId },
     #[error("{0}")]
     Refused(String),

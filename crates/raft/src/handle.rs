@@ -30,9 +30,6 @@ const INPUTS: usize = 256;
 /// How long the leader has to tell its status.
 const STATUS_TIME: Duration = Duration::from_secs(1);
 
-/// The keys under a prefix with their values, in the order of keys.
-pub type Listing = Vec<(String, Bytes)>;
-
 /// The cluster's key-value store. Any member can call it, and its calls are linearizable. Clones are
 /// cheap, and dropping the last stops this node's part in it.
 #[derive(Clone)]
@@ -114,9 +111,10 @@ impl Raft {
         }
     }
 
-    /// The keys that start with `prefix`. Past 1 MiB they are read in parts, each linearizable.
-    pub async fn list(&self, prefix: &str) -> Result<Listing, Error> {
-        let mut all = Listing::new();
+    /// The keys that start with `prefix` and their values, in the order of keys. Past 1 MiB they are
+    /// read in parts, each linearizable.
+    pub async fn list(&self, prefix: &str) -> Result<Vec<(String, Bytes)>, Error> {
+        let mut all = Vec::<(String, Bytes)>::new();
         loop {
             let request = Request::List {
                 prefix: check_prefix(prefix)?,

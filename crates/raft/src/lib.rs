@@ -28,7 +28,7 @@ pub use bytes::Bytes;
 pub use config::{Config, Replica};
 pub use dunlin_discovery::{self as discovery, identity, membership, pubsub, transport};
 pub use error::{Error, StartError};
-pub use handle::{Listing, Raft};
+pub use handle::Raft;
 pub use kv::{Change, MAX_KEY, MAX_STORE, MAX_VALUE, Write};
 pub use network::{Connection, IdTaken, Naming, Network};
 pub use openraft;

@@ -72,7 +72,7 @@ impl From<raft::Error> for Refusal {
     fn from(error: raft::Error) -> Self {
         use raft::Error::*;
         let (status, cure) = match error {
-            KeySize { len: 0 } => (StatusCode::BAD_REQUEST, ""),
+            KeySize { len: 0, .. } => (StatusCode::BAD_REQUEST, ""),
             KeySize { .. } | ValueSize { .. } => (StatusCode::PAYLOAD_TOO_LARGE, ""),
             Full => (StatusCode::INSUFFICIENT_STORAGE, ""),
             NoReplica => {

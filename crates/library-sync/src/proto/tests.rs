@@ -1,7 +1,4 @@
-use std::{
-    collections::VecDeque,
-    time::{Duration, Instant},
-};
+use std::time::{Duration, Instant};
 
 use proptest::{collection::vec, prelude::*, sample::Index, test_runner::RngSeed};
 

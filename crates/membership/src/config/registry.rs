@@ -6,12 +6,20 @@ use std::time::Duration;
 #[derive(Debug, Clone)]
 #[non_exhaustive]
 pub struct RegistryConfig {
-    /// What a millisecond of ping, a hop, a kilometre and a missing point of reliability each weigh
-    /// in selection. Default: 1.0, 0.7, 0.2 and 1.2.
-    pub weights: [f64; 4],
-    /// The ping, hops and kilometres that a figure counts as until it is measured. Default: 1,000,
-    /// 10 and 1,000.
-    pub unmeasured: [f64; 3],
+    /// What a millisecond of ping weighs in selection. Default: 1.0.
+    pub ping_weight: f64,
+    /// What a hop weighs. Default: 0.7.
+    pub hop_weight: f64,
+    /// What a kilometre weighs. Default: 0.2.
+    pub distance_weight: f64,
+    /// What a missing point of reliability weighs. Default: 1.2.
+    pub reliability_weight: f64,
+    /// The ping that a peer counts as having until it is measured. Default: 1,000.
+    pub unmeasured_ping_ms: f64,
+    /// The same for its hops. Default: 10.
+    pub unmeasured_hops: f64,
+    /// The same for its distance. Default: 1,000.
+    pub unmeasured_km: f64,
     /// The reliability of a peer that was just discovered. Default: 50.
     pub initial_reliability: u8,
     /// What a success adds to it. Default: 1.
@@ -36,8 +44,13 @@ pub struct RegistryConfig {
 impl Default for RegistryConfig {
     fn default() -> Self {
         Self {
-            weights: [1.0, 0.7, 0.2, 1.2],
-            unmeasured: [1000.0, 10.0, 1000.0],
+            ping_weight: 1.0,
+            hop_weight: 0.7,
+            distance_weight: 0.2,
+            reliability_weight: 1.2,
+            unmeasured_ping_ms: 1000.0,
+            unmeasured_hops: 10.0,
+            unmeasured_km: 1000.0,
             initial_reliability: 50,
             success_gain: 1,
             failure_cost: 5,

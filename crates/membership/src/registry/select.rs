@@ -23,11 +23,18 @@ impl Index {
         records: impl Iterator<Item = &'a Record>,
         config: &RegistryConfig,
     ) -> Self {
+        let weights = [
+            config.ping_weight,
+            config.hop_weight,
+            config.distance_weight,
+            config.reliability_weight,
+        ];
+        let unmeasured = [config.unmeasured_ping_ms, config.unmeasured_hops, config.unmeasured_km];
         let mut peers = BTreeMap::<_, Vec<_>>::new();
         for record in records {
             let figures = record.figures();
-            let figure = |axis: usize| figures[axis].unwrap_or_else(|| config.unmeasured[axis]);
-            let point: Point = std::array::from_fn(|axis| config.weights[axis] * figure(axis));
+            let figure = |axis: usize| figures[axis].unwrap_or_else(|| unmeasured[axis]);
+            let point: Point = std::array::from_fn(|axis| weights[axis] * figure(axis));
             peers.entry(point.map(f64::to_bits)).or_default().push(record.id);
         }
         let points: Vec<_> =

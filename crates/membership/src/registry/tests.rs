@@ -69,7 +69,12 @@ fn ten_thousand_equal_peers_work_and_a_burst_builds_no_tree() {
 fn different_figures_at_one_distance_go_by_id() {
     let registry = with_peers(
         5,
-        RegistryConfig { weights: [1.0, 1.0, 0.0, 0.0], ..RegistryConfig::default() },
+        RegistryConfig {
+            hop_weight: 1.0,
+            distance_weight: 0.0,
+            reliability_weight: 0.0,
+            ..RegistryConfig::default()
+        },
     );
     for (n, (ping, hops)) in
         [(25.0, 0), (24.0, 7), (20.0, 15), (15.0, 20), (0.0, 25)].into_iter().enumerate()

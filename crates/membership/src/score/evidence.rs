@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Conduct, Score};
+use super::{Conduct, Percentiles, Score};
 use crate::ScoreConfig;
 
 const MAX_SCORE: i32 = 1000;
@@ -89,10 +89,13 @@ impl Evidence {
     }
 
     pub(super) fn score(&self, config: &ScoreConfig) -> Score {
-        let percentiles =
-            (self.samples() > 0.0).then(|| [50.0, 95.0, 99.0].map(|p| self.percentile(p)));
+        let percentiles = (self.samples() > 0.0).then(|| Percentiles {
+            p50: self.percentile(50.0),
+            p95: self.percentile(95.0),
+            p99: self.percentile(99.0),
+        });
         let latency = match percentiles {
-            Some([_, p95, _]) if self.samples() >= config.min_samples.into() => {
+            Some(Percentiles { p95, .. }) if self.samples() >= config.min_samples.into() => {
                 let step = config.latency_points.iter().find(|(up_to, _)| p95 <= *up_to);
                 step.map_or(config.slowest_points, |(_, points)| *points)
             }

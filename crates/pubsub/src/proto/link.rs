@@ -77,7 +77,7 @@ impl Link {
 
     /// Its median round trip, once one was measured.
     pub(super) fn round_trip(&self) -> Option<Duration> {
-        self.score.percentiles.map(|[median, ..]| median)
+        self.score.percentiles.map(|percentiles| percentiles.p50)
     }
 
     /// Tells it at once of all that it may have missed.
