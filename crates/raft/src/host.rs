@@ -104,7 +104,7 @@ impl Host {
             self.network.leave();
             let last = shared.view.send_replace(View::default());
             if let Some(replica) = last.replica {
-                replica.raft.shutdown().await.ok();
+                replica.shutdown().await;
             }
             let ended = match ended {
                 Some(Ok((aside, done))) => self.put_aside(aside).await.map(|()| _ = done.send(())),
@@ -165,7 +165,7 @@ impl Host {
                     ))
                 });
                 if let Some(replica) = &replica {
-                    replica.metrics(|now| now.running_state.clone().map_err(Failure::from))?;
+                    replica.check_alive()?;
                     replica.tend(&shared.config).await;
                     let (caller, group) = (self.caller.clone(), replica.group);
                     if !is_admitted && members.contains_key(&card.id) {

@@ -241,10 +241,20 @@ async fn answer<C: RaftTypeConfig>(
         (Ok(raft), Request::Vote(request)) => {
             raft.vote(request).await.map_or_else(refused, Answer::Vote)
         }
-        (Ok(raft), Request::Snapshot(Chunk { without_data, data })) => Answer::Snapshot(
-            raft.install_snapshot(InstallSnapshotRequest { data: data.into(), ..without_data })
-                .await,
-        ),
+        (Ok(raft), Request::Snapshot(Chunk { without_data, data })) => {
+            // openraft sends no heartbeat during a transfer, and takes no chunk for one. A voter
+            // would stand for election, and so make the transfer start again, for ever.
+            let vote = without_data.vote.clone();
+            let heartbeat = AppendEntriesRequest {
+                vote,
+                prev_log_id: None,
+                entries: Vec::new(),
+                leader_commit: None,
+            };
+            raft.append_entries(heartbeat).await.ok();
+            let chunk = InstallSnapshotRequest { data: data.into(), ..without_data };
+            Answer::Snapshot(raft.install_snapshot(chunk).await)
+        }
     }
 }
 

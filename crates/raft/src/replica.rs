@@ -7,7 +7,9 @@ use std::{
 };
 
 use futures_util::{StreamExt, stream::FuturesUnordered};
-use openraft::{ChangeMembers, RaftMetrics, ServerState, Vote, storage::RaftLogStorage};
+use openraft::{
+    ChangeMembers, RaftMetrics, ServerState, Vote, error::Fatal, storage::RaftLogStorage,
+};
 use tokio::{
     sync::{Mutex, mpsc, oneshot},
     time::timeout,
@@ -190,8 +192,21 @@ impl Replica {
         self.unseat(key).await
     }
 
+    /// Fails if openraft has stopped, for a disk's error or a panic.
+    pub(crate) fn check_alive(&self) -> Result<(), Box<Fatal<u64>>> {
+        self.metrics(|now| now.running_state.clone().map_err(Box::new))?;
+        self.raft.metrics().has_changed().map(drop).or(Err(Fatal::Panicked.into()))
+    }
+
+    pub(crate) async fn shutdown(&self) {
+        self.raft.shutdown().await.ok();
+        self.log.keep_committed().await.ok();
+    }
+
     /// Ends a change of the voters that its leader left half done, and keeps the log short.
     pub(crate) async fn tend(&self, config: &Config) {
+        // A disk that fails here fails for openraft too.
+        self.log.keep_committed().await.ok();
         let is_joint =
             self.metrics(|now| now.membership_config.membership().get_joint_config().len() > 1);
         if is_joint

@@ -4,7 +4,7 @@ use std::{fs, process::Command};
 
 use dunlin_tests::{
     folder,
-    process::{Api, Machine, PATIENCE, Running, eventually},
+    process::{Api, Machine, PATIENCE, Running, eventually, wait_until},
 };
 use serde_json::{Value, json};
 
@@ -251,10 +251,30 @@ fn the_clusters_catalog_gates_every_node_and_outlasts_the_quorum() {
 }
 
 #[test]
+fn the_last_replica_still_has_its_copy_after_a_restart() {
+    let mut machines = group(&[]);
+    wait_for_copy(&machines[1], "first", "1");
+    machines.iter_mut().for_each(|machine| machine.down().unwrap());
+    machines[1].up(&[]).unwrap();
+    wait_for_copy(&machines[1], "first", "1");
+}
+
+#[test]
 fn a_damaged_store_fails_the_start_by_name() {
     let mut machines = Machine::cluster_with(DUNLIN, &["a"], &["--raft-expect", "1"]).unwrap();
+    put(&machines[0], "k", "a value to find");
     machines[0].down().unwrap();
     let file = fs::read_dir(machines[0].path("data/raft")).unwrap().next().unwrap().unwrap().path();
+    let mut bytes = fs::read(&file).unwrap();
+    while let Some(at) = bytes.windows(15).position(|part| part == b"a value to find") {
+        bytes[at] ^= 2;
+    }
+    fs::write(&file, &bytes).unwrap();
+    let mut up = machines[0].spawn(&["up"]).unwrap();
+    wait_until(|| up.has_ended()).unwrap();
+    assert_says(&up.finish().unwrap().refused(1).unwrap(), arg(&file));
+    assert!(fs::read(&file).unwrap() == bytes, "it was changed");
+
     fs::write(&file, "garbled").unwrap();
     assert_says(&machines[0].refused(&["up"], 1).unwrap(), arg(&file));
     assert_eq!(fs::read(&file).unwrap(), b"garbled");

@@ -51,12 +51,16 @@ impl Disk {
     pub(crate) async fn open(path: &Path) -> Result<Self, DiskError> {
         let path = Arc::<Path>::from(path);
         blocking(path.clone(), move || {
-            path.parent().map(fs::create_dir_all).transpose()?;
-            let database = Database::builder().set_cache_size(CACHE_BYTES).create(&path)?;
-            let version = match database.begin_read()?.list_tables()?.count() {
-                0 => create(&database, &path)?,
-                _ => get(&database, "version")?.ok_or("it has no version")?,
-            };
+            if !path.try_exists()? {
+                create(&path)?;
+            }
+            // By itself redb checks no checksum after a clean stop.
+            let mut builder = Database::builder();
+            let database = builder
+                .set_cache_size(CACHE_BYTES)
+                .set_check_integrity_on_open(true)
+                .open(&path)?;
+            let version: u32 = get(&database, "version")?.ok_or("it has no version")?;
             if version > VERSION {
                 return Err(format!("its version {version} is of a later release").into());
             }
@@ -102,15 +106,22 @@ impl Disk {
     }
 }
 
-fn create(database: &Database, path: &Path) -> Fallible<u32> {
+/// It gets its name once it is whole, since redb refuses a file that it was stopped from making.
+fn create(path: &Path) -> Fallible<()> {
+    path.parent().map(fs::create_dir_all).transpose()?;
+    let scratch = path.with_added_extension("new");
+    fs::File::create(&scratch)?;
+    let database = Database::create(&scratch)?;
     let change = database.begin_write()?;
     change.open_table(LOG)?;
     change.open_table(PIECES)?;
     set(&change, "version", &VERSION)?;
     change.commit()?;
+    drop(database);
+    fs::rename(scratch, path)?;
     // Or a power cut could take the file's name. Not every system can sync a folder.
     path.parent().map(|folder| fs::File::open(folder)?.sync_all());
-    Ok(VERSION)
+    Ok(())
 }
 
 pub(super) fn get<T: DeserializeOwned>(database: &Database, name: &str) -> Fallible<Option<T>> {

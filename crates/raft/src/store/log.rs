@@ -21,6 +21,7 @@ use super::{
 use crate::identity::cbor;
 
 const VOTE: &str = "vote";
+const COMMITTED: &str = "committed";
 const PURGED: &str = "purged";
 /// What is sent to a follower at once, unless one entry is larger.
 const MAX_BATCH_BYTES: usize = 512 << 10;
@@ -31,6 +32,9 @@ struct Memory<C: RaftTypeConfig> {
     /// Each with its encoded length.
     entries: BTreeMap<u64, (C::Entry, usize)>,
     purged: Option<LogId<C::NodeId>>,
+    committed: Option<LogId<C::NodeId>>,
+    /// What the disk says of that.
+    kept_committed: Option<LogId<C::NodeId>>,
 }
 
 /// A durable [`RaftLogStorage`] for any type config, in a redb file. It also holds its entries in
@@ -55,7 +59,9 @@ impl<C: RaftTypeConfig> LogStore<C> {
                 let (index, bytes) = row?;
                 entries.insert(index.value(), (cbor::decode(bytes.value())?, bytes.value().len()));
             }
-            Ok(Memory { entries, purged: disk::get(database, PURGED)? })
+            let (purged, committed) =
+                (disk::get(database, PURGED)?, disk::get(database, COMMITTED)?);
+            Ok(Memory { entries, purged, kept_committed: committed.clone(), committed })
         });
         Ok(Self { memory: Arc::new(Mutex::new(memory.await?)), disk, snapshots: None })
     }
@@ -64,6 +70,19 @@ impl<C: RaftTypeConfig> LogStore<C> {
     pub(crate) fn size(&self) -> (usize, usize) {
         let memory = self.memory();
         (memory.entries.len(), memory.entries.values().map(|(_, len)| len).sum())
+    }
+
+    /// Notes on the disk how far the log is committed, so that a start applies that much without
+    /// waiting for a leader. To do so with each commit would cost a sync.
+    pub(crate) async fn keep_committed(&self) -> Result<(), DiskError> {
+        let committed = self.memory().committed.clone();
+        if let Some(last) =
+            committed.filter(|last| self.memory().kept_committed.as_ref() != Some(last))
+        {
+            self.disk.save(COMMITTED, last.clone()).await?;
+            self.memory().kept_committed = Some(last);
+        }
+        Ok(())
     }
 
     fn memory(&self) -> MutexGuard<'_, Memory<C>> {
@@ -99,7 +118,7 @@ impl<C: RaftTypeConfig<Entry: Clone>> RaftLogStorage<C> for LogStore<C> {
     type LogReader = Self;
 
     async fn get_log_state(&mut self) -> Stored<C, LogState<C>> {
-        let Memory { entries, purged } = &*self.memory();
+        let Memory { entries, purged, .. } = &*self.memory();
         let last = entries.values().next_back().map(|(entry, _)| entry.get_log_id().clone());
         Ok(LogState { last_purged_log_id: purged.clone(), last_log_id: last.or(purged.clone()) })
     }
@@ -114,6 +133,15 @@ impl<C: RaftTypeConfig<Entry: Clone>> RaftLogStorage<C> for LogStore<C> {
 
     async fn read_vote(&mut self) -> Stored<C, Option<Vote<C::NodeId>>> {
         Ok(self.disk.load(VOTE).await?)
+    }
+
+    async fn save_committed(&mut self, last: Option<LogId<C::NodeId>>) -> Stored<C, ()> {
+        self.memory().committed = last;
+        Ok(())
+    }
+
+    async fn read_committed(&mut self) -> Stored<C, Option<LogId<C::NodeId>>> {
+        Ok(self.memory().committed.clone())
     }
 
     async fn append<I>(&mut self, entries: I, callback: LogFlushed<C>) -> Stored<C, ()>

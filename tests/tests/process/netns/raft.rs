@@ -65,6 +65,28 @@ fn groups_that_formed_apart_take_no_writes_until_one_is_kept() {
     );
 }
 
+#[test]
+#[ignore = "needs network namespaces"]
+fn a_voter_catches_up_from_a_snapshot_that_takes_longer_than_an_election() {
+    let lab = Lab::new(3).unwrap();
+    let mut machines = start_all(&lab, "3");
+    wait_for_seats(&machines[0], 3, 0);
+    machines[2].down().unwrap();
+    let value = machines[0].path("value");
+    fs::write(&value, [b'v'; 1 << 20]).unwrap();
+    for key in (0..66).map(|number| (number % 8).to_string()) {
+        eventually(|| machines[0].run(&["kv", "put", &key, "--file", arg(&value)])).unwrap();
+    }
+    put(&machines[0], "last", "1");
+    machines[0]
+        .wait_for(&["raft", "status"], |now| now["log_entries"].as_u64() < Some(30))
+        .unwrap();
+
+    lab.shape(2, 20).unwrap();
+    machines[2].up(&[]).unwrap();
+    wait_for_copy(&machines[2], "last", "1");
+}
+
 /// One key. A write that was not answered may happen at any later time, or never.
 #[derive(Debug, Clone)]
 enum Register {
