@@ -18,6 +18,19 @@ fn counters_at_rest(machine: &Machine) -> Value {
     machine.wait_for(&["library"], |library| library["scanning"] == 0).unwrap()["counters"].take()
 }
 
+/// On ext4 the new folder often has the inode of the old one, and so looks the same.
+#[test]
+fn a_library_that_is_made_anew_in_an_instant_is_still_watched() {
+    let [a] = cluster();
+    counters_at_rest(&a);
+    let library = a.path("data/library");
+    fs::remove_dir(&library).and_then(|()| fs::create_dir(&library)).unwrap();
+    for id in ["y", "z"] {
+        folder::write(&a.item(id), &[("version.ini", b"1")]).unwrap();
+        a.wait_for(&["ls"], |rows| rows.to_string().contains(&format!("\"{id}\""))).unwrap();
+    }
+}
+
 #[test]
 fn a_folder_that_is_copied_in_changed_renamed_and_deleted_is_followed() {
     let [a, b] = cluster();

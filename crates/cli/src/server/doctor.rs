@@ -267,7 +267,7 @@ fn disk(server: &Server) -> Vec<Finding> {
         findings.push(finding(
             "watches",
             cause,
-            "on Linux, raise the limit with `sysctl fs.inotify.max_user_watches=1048576`",
+            "on Linux, raise the limit with `sysctl fs.inotify.max_user_watches=1048576` and restart the node",
         ));
     }
     findings

@@ -76,7 +76,9 @@ type Identity = Option<(u64, u64)>;
 /// Begins a full check if one `is_due` or the folder is not the `last`, and returns whether it did.
 fn look(index: &Arc<Index>, last: Option<Identity>, is_due: bool) -> (Identity, bool) {
     let identity = fs::metadata(&index.root).ok().map(|metadata| identity_of(&metadata));
-    let is_new = last != Some(identity) || index.problem.borrow().is_some();
+    let is_new = index.watcher.take_lost_root()
+        || last != Some(identity)
+        || index.problem.borrow().is_some();
     if !is_new && !is_due {
         return (identity, false);
     }

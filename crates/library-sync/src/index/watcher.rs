@@ -8,7 +8,10 @@ use std::{
     },
 };
 
-use notify::{ErrorKind, EventKindMask, RecommendedWatcher, RecursiveMode, Watcher as _};
+use notify::{
+    ErrorKind, EventKind, EventKindMask, RecommendedWatcher, RecursiveMode, Watcher as _,
+    event::ModifyKind,
+};
 
 use super::{Index, lock};
 use crate::{
@@ -28,11 +31,14 @@ pub(super) struct Watcher {
     is_deaf: AtomicBool,
     /// Some have, and it is not known where.
     has_lost_track: AtomicBool,
+    /// The library's own folder was moved, deleted or unmounted, which ends its watch.
+    has_lost_root: AtomicBool,
 }
 
 impl Watcher {
     pub(super) fn new(index: Weak<Index>) -> Self {
-        Self { index, inner: None.into(), is_deaf: false.into(), has_lost_track: false.into() }
+        let (inner, is_deaf, has_lost_track, has_lost_root) = Default::default();
+        Self { index, inner, is_deaf, has_lost_track, has_lost_root }
     }
 
     /// Drops all watches, and watches the top of the library.
@@ -72,6 +78,10 @@ impl Watcher {
         self.has_lost_track.swap(false, Ordering::Relaxed)
     }
 
+    pub(super) fn take_lost_root(&self) -> bool {
+        self.has_lost_root.swap(false, Ordering::Relaxed)
+    }
+
     fn fail(&self, error: &notify::Error) {
         if !self.is_deaf.swap(true, Ordering::Relaxed) {
             let cause = match error.kind {
@@ -86,7 +96,14 @@ impl Watcher {
 }
 
 fn on_event(index: &Index, roots: &[PathBuf], event: notify::Result<notify::Event>) {
+    let takes_root = |event: &notify::Event| {
+        matches!(event.kind, EventKind::Remove(_) | EventKind::Modify(ModifyKind::Name(_)))
+            && event.paths.iter().any(|path| roots.contains(path))
+    };
     match event {
+        Ok(event) if takes_root(&event) => {
+            index.watcher.has_lost_root.store(true, Ordering::Relaxed)
+        }
         Ok(event) if !event.need_rescan() => {
             let inside =
                 |path: &PathBuf| roots.iter().find_map(|r| item_of(path.strip_prefix(r).ok()?));
