@@ -244,7 +244,7 @@ pub(crate) struct Bridge {
     /// wait to be joined]
     #[arg(long, value_name = "ADDR")]
     pub(crate) peer: Vec<String>,
-    /// The swarm's limit on a message, with its framing
+    /// The swarm's limit on a message, with its framing. It must be the same as its members'
     #[arg(long, value_name = "BYTES", default_value_t = 4096)]
     #[arg(value_parser = clap::value_parser!(u32).range(MESSAGE_SIZES))]
     pub(crate) max_message_size: u32,

@@ -98,6 +98,20 @@ mod netns {
 
     #[test]
     #[ignore = "needs network namespaces"]
+    fn a_bridge_dials_again_after_a_dial_has_timed_out() {
+        let lab = Lab::new(1).unwrap();
+        let ([a, _b], (_, addr)) =
+            (two_nodes(&lab.hosts[0]), stock(&lab.hosts[0], "ann", "7001", &[]));
+        let bridge = bridge(&a, &addr);
+        bridge.wait_for_log("waiting for the swarm").unwrap();
+        // This is the fault: the peer is down for longer than a dial lasts.
+        std::thread::sleep(std::time::Duration::from_secs(20));
+        let _ann = stock(&lab.hosts[0], "ann", "7001", &[]);
+        bridge.wait_for_log("bridging").unwrap();
+    }
+
+    #[test]
+    #[ignore = "needs network namespaces"]
     fn a_bridge_waits_for_a_peer_that_is_not_there_yet_and_finds_it_after_a_restart() {
         let lab = Lab::new(1).unwrap();
         let ([a, b], (_, addr)) =

@@ -1,6 +1,6 @@
 //! The route that runs a bridge for as long as its caller listens.
 
-use std::convert::Infallible;
+use std::{convert::Infallible, time::Duration};
 
 use axum::{
     Json,
@@ -30,6 +30,8 @@ use crate::{
 
 /// How many lines may wait for the caller. Any more are dropped, and the bridge goes on.
 const REPORT_BACKLOG: usize = 256;
+/// How long iroh-gossip has to say goodbye. A link that is stuck would hold it up for ever.
+const GOODBYE: Duration = Duration::from_secs(5);
 
 /// The swarm gets an endpoint and a key of its own, so that strangers never reach the node's.
 pub(super) async fn bridge(
@@ -61,7 +63,8 @@ pub(super) async fn bridge(
             () = bridge.run() => {}
             () = report.closed() => {}
         }
-        router.shutdown().await.ok();
+        tokio::time::timeout(GOODBYE, router.shutdown()).await.ok();
+        router.endpoint().close().await;
     });
 
     let lines = stream::unfold(lines, |mut lines| async {

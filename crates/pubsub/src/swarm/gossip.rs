@@ -1,7 +1,7 @@
 //! A topic of the application's own iroh-gossip as a [`Swarm`].
 
 use std::{
-    collections::{BTreeSet, VecDeque},
+    collections::{BTreeMap, BTreeSet, VecDeque},
     sync::{Arc, Mutex, MutexGuard},
 };
 
@@ -19,7 +19,7 @@ use crate::{
     identity::PeerId,
     transport::{
         PeerAddr,
-        iroh::{Endpoint, EndpointId, address_lookup::MemoryLookup},
+        iroh::{Endpoint, EndpointAddr, EndpointId, address_lookup::MemoryLookup},
     },
 };
 
@@ -35,6 +35,8 @@ const MAX_ADDRS: usize = 1024;
 /// topic.
 #[derive(Debug, Clone)]
 pub struct GossipSwarm {
+    gossip: Gossip,
+    endpoint: Endpoint,
     sender: GossipSender,
     max_payload: usize,
     lookup: MemoryLookup,
@@ -48,6 +50,8 @@ struct State {
     neighbors: BTreeSet<PeerId>,
     /// Those in the look-up, the oldest first.
     joined: VecDeque<EndpointId>,
+    /// Those of them that have not been a neighbour since, each with its last redial.
+    unanswered: BTreeMap<EndpointId, Option<AbortOnDropHandle<()>>>,
 }
 
 impl GossipSwarm {
@@ -63,6 +67,8 @@ impl GossipSwarm {
         let (sender, receiver) = subscribe(gossip, topic).await?;
         let (state, events) = (Arc::default(), broadcast::Sender::new(EVENT_BACKLOG));
         Ok(Self {
+            gossip: gossip.clone(),
+            endpoint: endpoint.clone(),
             sender,
             max_payload: gossip.max_message_size().saturating_sub(FRAMING + 1),
             lookup,
@@ -73,19 +79,40 @@ impl GossipSwarm {
             ))),
         })
     }
+
+    /// iroh-gossip 0.101 never dials a peer again after a dial has failed, but it takes a connection
+    /// from us. That works for its default ALPN.
+    fn redial(&self, addr: EndpointAddr) -> AbortOnDropHandle<()> {
+        let (gossip, endpoint, sender) =
+            (self.gossip.clone(), self.endpoint.clone(), self.sender.clone());
+        AbortOnDropHandle::new(tokio::spawn(async move {
+            if let Ok(connection) = endpoint.connect(addr, iroh_gossip::ALPN).await {
+                let peer = connection.remote_id();
+                gossip.handle_connection(connection).await.ok();
+                sender.join_peers(vec![peer]).await.ok();
+            }
+        }))
+    }
 }
 
 impl Swarm for GossipSwarm {
     async fn join(&self, peers: Vec<PeerAddr>) -> Result<(), SwarmError> {
         let mut ids = Vec::new();
         for addr in peers.iter().filter_map(PeerAddr::to_endpoint_addr) {
-            let joined = &mut lock(&self.state).joined;
+            let State { neighbors, joined, unanswered } = &mut *lock(&self.state);
             joined.retain(|id| *id != addr.id);
-            joined.push_back(*ids.push_mut(addr.id));
+            joined.push_back(addr.id);
             for oldest in joined.drain(..joined.len().saturating_sub(MAX_ADDRS)) {
                 self.lookup.remove_endpoint_info(oldest);
+                unanswered.remove(&oldest);
             }
-            self.lookup.set_endpoint_info(addr);
+            self.lookup.set_endpoint_info(addr.clone());
+            match unanswered.get_mut(&addr.id) {
+                _ if neighbors.contains(&peer_id(addr.id)) => {}
+                Some(Some(redial)) if !redial.is_finished() => {}
+                Some(redial) => *redial = Some(self.redial(addr)),
+                None => _ = unanswered.insert(*ids.push_mut(addr.id), None),
+            }
         }
         self.sender.join_peers(ids).await.or(Err(SwarmError::Stopped))
     }
@@ -128,12 +155,14 @@ struct Listener {
 
 impl Listener {
     async fn run(self, mut receiver: GossipReceiver) {
-        let id = |key: EndpointId| PeerId::from_bytes(*key.as_bytes());
         while let Some(Ok(event)) = receiver.next().await {
             let event = match event {
                 Event::Received(message) => SwarmEvent::Received(message.content),
-                Event::NeighborUp(key) => SwarmEvent::NeighborUp(id(key)),
-                Event::NeighborDown(key) => SwarmEvent::NeighborDown(id(key)),
+                Event::NeighborUp(key) => {
+                    lock(&self.state).unanswered.remove(&key);
+                    SwarmEvent::NeighborUp(peer_id(key))
+                }
+                Event::NeighborDown(key) => SwarmEvent::NeighborDown(peer_id(key)),
                 // A change of neighbours may be among the missed. A new subscription lists them all.
                 Event::Lagged => {
                     let Ok((_, fresh)) = subscribe(&self.gossip, self.topic).await else { break };
@@ -142,7 +171,7 @@ impl Listener {
                 }
             };
             if !matches!(event, SwarmEvent::Received(_)) {
-                lock(&self.state).neighbors = receiver.neighbors().map(id).collect();
+                lock(&self.state).neighbors = receiver.neighbors().map(peer_id).collect();
             }
             self.events.send(event).ok();
         }
@@ -155,6 +184,10 @@ async fn subscribe(
     topic: TopicId,
 ) -> Result<(GossipSender, GossipReceiver), SwarmError> {
     Ok(gossip.subscribe(topic, Vec::new()).await.or(Err(SwarmError::Stopped))?.split())
+}
+
+fn peer_id(key: EndpointId) -> PeerId {
+    PeerId::from_bytes(*key.as_bytes())
 }
 
 fn lock(state: &Mutex<State>) -> MutexGuard<'_, State> {
