@@ -12,7 +12,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use mdns_sd::{Receiver, ServiceDaemon, ServiceEvent};
+use mdns_sd::{ServiceDaemon, ServiceEvent};
 use tokio::{
     sync::watch,
     time::{sleep, sleep_until},
@@ -27,6 +27,9 @@ use crate::{Discovery, pubsub::swarm::Swarm, transport::PeerAddr};
 
 /// The least time between two changes of the TXT record.
 const LABEL_PAUSE: Duration = Duration::from_secs(1);
+/// mdns-sd doubles the pause between its queries up to an hour, so networks that are linked later
+/// would stay apart. Browsing anew this often keeps it to about two minutes.
+const BROWSE_ANEW: Duration = Duration::from_secs(300);
 /// The time between tries to start the responder.
 const RESTART_PAUSE: Duration = Duration::from_secs(10);
 
@@ -122,10 +125,9 @@ async fn run<S: Swarm>(
     let seconds = config.interface_interval.as_secs().clamp(1, 3600) as u32;
     responder.0.set_ip_check_interval(seconds).map_err(failed)?;
     let advert = Advert::new(discovery.endpoint(), discovery.secret());
-    let seen = responder.0.browse(SERVICE).map_err(failed)?;
     tokio::select! {
         ended = advertise(&responder.0, &advert, discovery.labels()) => ended.map_err(failed),
-        ended = browse(discovery, &advert, seen, config, shown) => ended,
+        ended = browse(discovery, &advert, &responder.0, config, shown) => ended,
     }
 }
 
@@ -147,11 +149,13 @@ async fn advertise(
 async fn browse<S: Swarm>(
     discovery: &Discovery<S>,
     advert: &Advert,
-    seen: Receiver<ServiceEvent>,
+    responder: &ServiceDaemon,
     config: &Config,
     shown: &watch::Sender<Sight>,
 ) -> Result<(), String> {
     let mut sightings = Sightings::new(config.clone(), rand::random(), Instant::now());
+    let start = || responder.browse(SERVICE).map_err(|error| error.to_string());
+    let (mut seen, mut anew) = (start()?, Instant::now() + BROWSE_ANEW);
     loop {
         if let Some(peer) = sightings.poll_join(discovery, Instant::now()) {
             tracing::debug!("joining {peer}, which is on the LAN");
@@ -171,6 +175,7 @@ async fn browse<S: Swarm>(
                 ServiceEvent::ServiceRemoved(_, name) => sightings.handle_gone(&name),
                 _ => {}
             },
+            () = sleep_until(anew.into()) => (seen, anew) = (start()?, Instant::now() + BROWSE_ANEW),
             () = sleep_until(sightings.poll_timeout().into()) => drop(shown.send_replace(sightings.sight())),
         }
     }

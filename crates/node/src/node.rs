@@ -39,7 +39,8 @@ pub enum StartError {
     Raft(#[from] crate::raft::StartError),
 }
 
-/// A running node. Clones are cheap, and dropping the last stops it without a goodbye.
+/// A running node. Clones are cheap, and dropping the last stops it without a goodbye, which iroh
+/// logs as an error.
 #[derive(Debug, Clone)]
 pub struct Node {
     discovery: Discovery,

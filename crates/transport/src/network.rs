@@ -78,6 +78,10 @@ pub struct BindError {
 /// Makes an endpoint that listens on UDP `port`, or on a free one for 0. In the `Internet` mode it
 /// uses the public [`Services`], and in the others it sends only to the peers that it is told of. It
 /// never asks a router to open a port.
+///
+/// A connection can receive 64 KiB in a round trip until a [`Transport`](crate::Transport) has
+/// checked the secret on it. Another protocol on this endpoint widens that with
+/// `Connection::set_receive_window`.
 pub async fn bind(key: &NodeKey, mode: NetworkMode, port: u16) -> Result<Endpoint, BindError> {
     bind_with(key, mode, port, &Services::default()).await
 }

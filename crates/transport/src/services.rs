@@ -6,7 +6,7 @@ use futures_util::StreamExt;
 use iroh::{
     Endpoint, RelayMode,
     address_lookup::{AddrFilter, DnsAddressLookup, PkarrPublisher, PkarrResolver},
-    dns::DnsResolver,
+    dns::{DnsResolver, NameserverConfig},
     endpoint::Builder,
 };
 use tokio::time::{sleep, timeout};
@@ -111,6 +111,9 @@ impl Services {
     }
 
     pub(crate) fn apply(&self, mode: NetworkMode, mut builder: Builder) -> Builder {
+        // When a name server fails, iroh would ask those of Cloudflare, Google and Quad9.
+        let resolver = || DnsResolver::builder().disable_fallback();
+        builder = builder.dns_resolver(resolver().with_system_defaults().build());
         builder = builder.relay_mode(match self.relay.own() {
             Some(url) => RelayMode::custom([url.clone().into()]),
             None if self.relay.is_public(mode) => RelayMode::Default,
@@ -130,7 +133,8 @@ impl Services {
         if let Some(DnsZone { origin, server }) = self.dns.own() {
             let mut lookup = DnsAddressLookup::builder(origin.clone());
             if let Some(server) = server {
-                lookup = lookup.dns_resolver(DnsResolver::with_nameserver(*server));
+                let server = NameserverConfig::udp(server.ip()).with_port(server.port());
+                lookup = lookup.dns_resolver(resolver().add_nameserver_config(server).build());
             }
             builder = builder.address_lookup(lookup);
         } else if self.dns.is_public(mode) && self.pkarr.is_public(mode) {

@@ -138,6 +138,29 @@ fn a_peer_given_by_id_alone_is_found_through_pkarr_and_through_dns() {
 
 #[test]
 #[ignore = "needs network namespaces"]
+fn no_public_resolver_stands_in_for_a_dns_server_that_refuses() {
+    let lab = Lab::new(2).unwrap();
+    let (host, server) = (&lab.hosts[0], &lab.hosts[1]);
+    host.ip("route add default via 10.77.0.254").unwrap();
+    host.nft("output", "ip daddr != { 10.77.0.0/24, 127.0.0.0/8 } counter drop").unwrap();
+    let peer = dunlin::identity::NodeKey::generate().id().to_string();
+    let flags = ["--no-mdns", "--dns", "peers.test@10.77.0.2:5300", "--peer", &peer];
+    let bind = || server.enter().and_then(|()| Ok(std::net::UdpSocket::bind("10.77.0.2:5300")?));
+    let socket = std::thread::scope(|scope| scope.spawn(bind).join()).unwrap().unwrap();
+    socket.set_read_timeout(Some(dunlin_tests::process::PATIENCE)).unwrap();
+    let _node = start(host, "ours", &flags);
+    for _ in 0..4 {
+        let mut query = [0; 1500];
+        let (len, from) = socket.recv_from(&mut query).unwrap();
+        // The header's flags now say that it is an answer, and that the query is refused.
+        query[2..4].copy_from_slice(&[0x81, 0x85]);
+        socket.send_to(&query[..len], from).unwrap();
+    }
+    assert_eq!(host.counted().unwrap(), 0);
+}
+
+#[test]
+#[ignore = "needs network namespaces"]
 fn a_dead_server_is_logged_and_a_members_other_relay_is_not_used() {
     let lab = Lab::new(2).unwrap();
     let _relay = serve(lab.hosts[0].command(&[SERVICES, "relay", "10.77.0.1:3340"]));
