@@ -59,7 +59,11 @@ pub(crate) fn run(dunlin: &str, minutes: Option<&String>) -> Result<()> {
         footprints.check()
     })();
     if outcome.is_err() {
-        println!("the nodes' logs are in {}", faults.keep_logs()?.display());
+        let folder = faults.keep_logs()?;
+        for (node, subscriber) in &subscribers {
+            std::fs::write(folder.join(format!("{node}.sub")), subscriber.output()?)?;
+        }
+        println!("the nodes' logs and what their subscribers got are in {}", folder.display());
     }
     outcome.map(|()| println!("nothing was lost or corrupt, and nothing leaks"))
 }

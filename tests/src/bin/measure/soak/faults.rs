@@ -7,7 +7,7 @@ use std::{
     path::PathBuf,
     process::Command,
     thread::sleep,
-    time::Duration,
+    time::{Duration, SystemTime, UNIX_EPOCH},
 };
 
 use anyhow::{Result, ensure};
@@ -72,6 +72,7 @@ impl<'a> Faults<'a> {
         let (count, length) = (self.nodes.len(), Duration::from_secs(self.rng.random_range(1..20)));
         let among = if self.rng.random() { REPLICAS } else { count };
         let node = self.rng.random_range(..among);
+        let began = SystemTime::now().duration_since(UNIX_EPOCH)?.as_secs() % 86_400;
         let kind = match self.rng.random_range(0..5) {
             0 | 1 if !is_steady(node) => {
                 self.nodes[node].signal(Signal::KILL)?;
@@ -96,7 +97,8 @@ impl<'a> Faults<'a> {
             }
             _ => self.disks[node].while_full(|| sleep(length)).map(|()| "full disks")?,
         };
-        eprintln!("{kind}: node {node} for {length:?}");
+        let (hour, minute, second) = (began / 3600, began / 60 % 60, began % 60);
+        eprintln!("{hour:02}:{minute:02}:{second:02} UTC, {kind}: node {node} for {length:?}");
         *self.counts.entry(kind).or_default() += 1;
         sleep(Duration::from_secs(self.rng.random_range(0..6)));
         for (number, node) in self.nodes.iter_mut().enumerate() {
