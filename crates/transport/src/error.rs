@@ -78,14 +78,34 @@ pub enum LinkError {
 impl From<ConnectionError> for LinkError {
     fn from(error: ConnectionError) -> Self {
         match error {
-            ConnectionError::ApplicationClosed(close) => Refusal::ALL
-                .into_iter()
-                .find(|refusal| refusal.code() == close.error_code)
-                .map_or(Self::Closed, Self::RefusedByPeer),
+            ConnectionError::ApplicationClosed(close) => {
+                let code = close.error_code;
+                match Refusal::ALL.into_iter().find(|refusal| refusal.code() == code) {
+                    Some(refusal) => Self::RefusedByPeer(refusal),
+                    None if [DONE, DUPLICATE].contains(&code) => Self::Closed,
+                    None => Self::Failed(format!(
+                        "the peer refused with code {code}, which only a later release knows"
+                    )),
+                }
+            }
             ConnectionError::LocallyClosed => Self::Closed,
             ConnectionError::TimedOut => Self::TimedOut,
             // The text may hold a reason that the peer chose.
             other => Self::Failed(other.to_string().escape_debug().take(200).collect()),
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use iroh::endpoint::ApplicationClose;
+
+    use super::*;
+
+    #[test]
+    fn a_refusal_of_a_later_release_is_not_taken_for_a_goodbye() {
+        let close = ApplicationClose { error_code: VarInt::from_u32(99), reason: "".into() };
+        let error = LinkError::from(ConnectionError::ApplicationClosed(close));
+        assert!(error.to_string().contains("refused with code 99"), "{error}");
     }
 }

@@ -125,7 +125,7 @@ impl Link {
     }
 
     async fn serve(self: &Arc<Self>, shared: &Arc<Shared>) {
-        let linger = shared.config.linger;
+        let linger = shared.config.linger.max(Duration::from_millis(1));
         let mut idle_check = interval_at(Instant::now() + linger, linger);
         idle_check.set_missed_tick_behavior(MissedTickBehavior::Delay);
         // QUIC's stream limit bounds these.
@@ -177,9 +177,16 @@ impl Link {
             _ = self.conn.closed() => return Ok(()),
         };
         match (inlet, send) {
-            (Ok(Inlet::Channel { inbox, max_frame }), None) => loop {
+            (Ok(Inlet::Channel { mut inbox, max_frame }), None) => loop {
                 let frame = frame::read(&mut recv, max_frame).await?;
                 self.mark_used();
+                // The channel may have been dropped and opened again.
+                if inbox.is_closed()
+                    && let Inlet::Channel { inbox: latest, .. } =
+                        shared.services.find(&header).await
+                {
+                    inbox = latest;
+                }
                 inbox.send(Delivery::Frame(self.peer(), frame)).await.or(Err(FrameError::Ended))?;
             },
             (Ok(Inlet::Listener(backlog)), Some(send)) => {

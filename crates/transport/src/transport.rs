@@ -12,7 +12,8 @@ use crate::{
     Stream, shared::Shared,
 };
 
-/// Decides which of the peers that prove the secret may connect. It must answer at once.
+/// Decides which of the peers that prove the secret may connect. It must answer at once, and not
+/// call the transport, whose lock is held.
 pub trait Admission: Send + Sync + 'static {
     /// Whether `peer` may connect, and be dialled.
     fn admits(&self, peer: PeerId) -> bool;

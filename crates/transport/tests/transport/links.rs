@@ -132,3 +132,14 @@ async fn one_endpoint_serves_several_clusters_and_keeps_them_apart() {
     assert!(matches!(soon(chat.recv()).await, ChannelEvent::Message { .. }));
     assert_eq!((first.links().len(), second.links().len()), (0, 1));
 }
+
+#[tokio::test]
+async fn a_channel_that_is_opened_again_gets_what_is_sent_next() {
+    let (mut a, mut b) = (Peer::start().await, Peer::start().await);
+    a.say(&b, "first");
+    assert_eq!(b.hear().await, "first");
+    drop(b.chat);
+    b.chat = b.transport.channel(CHAT).unwrap();
+    a.say(&b, "second");
+    assert_eq!(b.hear().await, "second");
+}
