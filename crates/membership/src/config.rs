@@ -22,8 +22,8 @@ pub struct Config {
     pub roster: Option<RosterConfig>,
     /// The probes.
     pub probe: ProbeConfig,
-    /// The score. With `None` no evidence is kept, and every peer is as good as any other.
-    /// Default: on.
+    /// The score. With `None` no evidence is kept, every peer is as good as any other, and no
+    /// peer's requests are limited. Default: on.
     pub score: Option<ScoreConfig>,
 }
 

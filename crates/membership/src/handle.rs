@@ -158,6 +158,7 @@ impl Membership {
     }
 
     /// A random one of the peers that are kept in reserve, which are no neighbours.
+    #[doc(hidden)] // For the layers above.
     pub fn reserve_peer(&self) -> Option<PeerAddr> {
         self.shared.protocol().reserve_peer()
     }

@@ -48,6 +48,7 @@ mod score;
 mod store;
 
 pub use admission::{Admission, AdmissionMode, InvalidAdmissionMode, Policy};
+#[doc(hidden)] // For the layers above.
 pub use allowance::{Allowance, Excess};
 pub use config::{Config, OverlayConfig, ProbeConfig, RegistryConfig, RosterConfig, ScoreConfig};
 pub use dunlin_transport::{self as transport, identity};

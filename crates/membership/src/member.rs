@@ -79,6 +79,7 @@ pub struct Profile {
     #[serde(deserialize_with = "or_default")]
     pub tags: Tags,
     /// Where it stands.
+    #[serde(deserialize_with = "or_default")]
     pub location: Option<Location>,
 }
 

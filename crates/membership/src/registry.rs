@@ -72,7 +72,8 @@ impl Registry {
     }
 
     /// Adds a peer on the operator's word, which also admits it in the allowlist mode. A peer that
-    /// is already known keeps its figures, and takes the address if that has any socket.
+    /// is already known keeps its figures, and takes the address if that has any socket. To have it
+    /// on the disk at once, [flush](Self::flush).
     pub fn add(&self, addr: PeerAddr) -> Result<(), RegistryError> {
         self.upsert(addr, |record| record.added_by_operator = true)
     }
@@ -82,7 +83,8 @@ impl Registry {
         self.set(record.id, |old| *old = record)
     }
 
-    /// Removes a peer's record and returns it. A peer that is alive will be discovered again.
+    /// Removes a peer's record and returns it. A peer that is alive will be discovered again. To
+    /// have that on the disk at once, [flush](Self::flush).
     pub fn remove(&self, id: PeerId) -> Option<Record> {
         let mut table = self.table();
         let removed = table.records.remove(&id)?;

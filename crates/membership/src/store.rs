@@ -55,6 +55,7 @@ impl Store {
     /// Reads `peers.json`, `scores.cbor` and `admission.json` in `dir`, and writes them from now
     /// on. It blocks. If either of the first two is damaged, it is set aside with a warning.
     pub fn open(dir: &Path, config: RegistryConfig) -> Result<Self, StoreError> {
+        fs::create_dir_all(dir).map_err(|cause| StoreError::Io { path: dir.to_owned(), cause })?;
         let mut store = Self::with(Admission::open(dir.join("admission.json"))?, config);
         store.registry.attach(dir.join("peers.json"))?;
         let path = &*store.scores_path.insert(dir.join("scores.cbor"));

@@ -7,14 +7,14 @@ use dunlin::{
     Config, Node,
     identity::{NodeKey, PeerId, Signable, Signed, cbor},
     transport::{
-        self, NetworkMode, PeerAddr,
+        self, LinkError, NetworkMode, PeerAddr,
         iroh::{
             Endpoint,
             endpoint::{Connection, SendStream},
         },
     },
 };
-use dunlin_tests::process::Machine;
+use dunlin_tests::process::{Machine, PATIENCE};
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 use tokio::runtime::Runtime;
@@ -33,6 +33,7 @@ enum Membership {
 
 #[derive(Serialize)]
 enum Overlay {
+    Join { addr: PeerAddr },
     Neighbor { addr: PeerAddr, high_priority: bool },
 }
 
@@ -75,7 +76,7 @@ struct Hello {
 }
 
 /// A neighbour that keeps to none of the transport's own limits, and reads nothing.
-struct Flooder {
+pub(crate) struct Flooder {
     id: PeerId,
     connection: Connection,
     membership: SendStream,
@@ -89,7 +90,7 @@ async fn send(stream: &mut SendStream, message: &impl Serialize) {
 }
 
 impl Flooder {
-    async fn join(machine: &Machine) -> Self {
+    pub(crate) async fn join(machine: &Machine) -> Self {
         let (invite, key, mut session) = (invite(machine), NodeKey::generate(), [0; 32]);
         let endpoint = transport::bind(&key, NetworkMode::Local, 0).await.unwrap();
         let node = invite.members()[0].to_endpoint_addr().unwrap();
@@ -113,6 +114,12 @@ impl Flooder {
         )
         .await;
         Self { id: key.id(), connection, membership, _endpoint: endpoint }
+    }
+
+    /// Writes these bytes in the place of a frame, and returns how the connection ends.
+    pub(crate) async fn end_with(mut self, bytes: &[u8]) -> LinkError {
+        _ = self.membership.write_all(bytes).await;
+        tokio::time::timeout(PATIENCE, self.connection.closed()).await.unwrap().into()
     }
 }
 
@@ -140,12 +147,21 @@ fn of_probes() {
 }
 
 #[test]
+fn of_joins() {
+    let ([a, b], runtime) = (cluster(), Runtime::new().unwrap());
+    let mut flooder = runtime.block_on(Flooder::join(&a));
+    let join = Membership::Overlay(Overlay::Join { addr: flooder.id.into() });
+    (0..1000).for_each(|_| runtime.block_on(send(&mut flooder.membership, &join)));
+    assert_is_blamed(flooder.id, [&a, &b]);
+}
+
+#[test]
 fn of_announcements() {
     let ([a, b], runtime) = (cluster(), Runtime::new().unwrap());
     let node = runtime.block_on(member(&a));
     let (transport, topic) = (node.transport(), "dunlin/announce/1".parse().unwrap());
     let announce = |counter| {
-        let (addr, epoch, data) = (transport.addr(), node.pubsub().epoch() + 1, BTreeMap::new());
+        let (addr, epoch, data) = (transport.addr(), node.pubsub().epoch() * 2, BTreeMap::new());
         let announcement = Announcement {
             node_id: 1,
             addr,

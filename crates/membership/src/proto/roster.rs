@@ -308,7 +308,7 @@ impl Roster {
             Box::new(Suspicion::new(&self.config, self.table.living(), io.usual_trip, now))
         });
         let deadline = match state {
-            MemberState::Dead => Some(now + self.config.forget_dead_after),
+            MemberState::Dead => now.checked_add(self.config.forget_dead_after),
             MemberState::Left => Some(now + self.config.forget_left_after),
             _ => suspicion.as_ref().map(|suspicion| suspicion.deadline()),
         };

@@ -34,7 +34,7 @@ impl Body {
         matches!(
             self,
             Self::Probe(ProbeMessage::Ping { .. } | ProbeMessage::PingFor { .. })
-                | Self::Overlay(OverlayMessage::Shuffle { .. })
+                | Self::Overlay(OverlayMessage::Shuffle { .. } | OverlayMessage::Join { .. })
                 | Self::Roster(RosterMessage::Digest(_))
         )
     }
