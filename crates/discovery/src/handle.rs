@@ -88,7 +88,8 @@ impl<S: Swarm> Discovery<S> {
         config: Config,
     ) -> Self {
         let clock = UNIX_EPOCH.elapsed().unwrap_or_default().as_millis() as u64;
-        let epoch = pubsub.map_or(clock, PubSub::epoch);
+        // The broadcast's epoch rises even if the clock went back, but it can outlast an announcer.
+        let epoch = clock.max(pubsub.map_or(0, PubSub::epoch));
         let (key, addr) = (NodeKey::from_bytes(&endpoint.secret_key().to_bytes()), endpoint.addr());
         let announcer =
             Announcer::new(key, secret.scope(), addr.into(), epoch, config, Instant::now());
@@ -174,6 +175,7 @@ impl<S: Swarm> Discovery<S> {
     }
 
     /// Whether it [announces](Config::announce) this node.
+    #[doc(hidden)] // For the layers above.
     pub fn is_announcing(&self) -> bool {
         self.shared.announcer().is_announcing()
     }

@@ -193,7 +193,7 @@ impl Announcer {
             self.outputs.push_back(Output::Remind(cbor::encode(&reminder).into()));
         }
         if self.due <= now && !self.config.announce {
-            self.due = now + self.config.interval;
+            self.due = now + self.config.interval.max(self.round());
         } else if self.due <= now {
             let idle_round =
                 Duration::from_secs(self.directory.len() as u64) / self.config.idle_rate.max(1);

@@ -101,6 +101,12 @@ impl Driver {
     }
 
     async fn finish(mut self) {
+        // A neighbour that has only just come is owed the last messages too.
+        for peer in self.membership.neighbors() {
+            if !self.protocol.is_neighbor(peer.id()) {
+                self.add_neighbor(peer);
+            }
+        }
         self.publications.close();
         let mut queued = Vec::new();
         while self.publications.recv_many(&mut queued, QUEUE_LEN).await > 0 {}

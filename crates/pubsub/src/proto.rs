@@ -282,6 +282,10 @@ impl Protocol {
         [self.cache.table(), self.missing.table()].into_iter().chain(self.order.tables())
     }
 
+    pub(crate) fn is_neighbor(&self, peer: PeerId) -> bool {
+        self.links.contains_key(&peer)
+    }
+
     pub(crate) fn tree(&self) -> impl Iterator<Item = PeerId> {
         self.trees.shared_links()
     }

@@ -38,6 +38,21 @@ async fn forged_replayed_malformed_and_foreign_announcements_are_dropped_and_cou
     assert_eq!(judge.discovery().directory().len(), 1);
 }
 
+#[tokio::test]
+async fn an_announcer_that_is_started_again_on_the_same_broadcast_is_heard() {
+    let (judge, author) = (node().await, node().await);
+    author.membership().join([judge.transport().addr()]);
+    let has = |key| judge.discovery().entry(author.id()).is_some_and(|e| e.data.contains_key(key));
+    author.discovery().set_data("first", "").unwrap();
+    until(|| has("first")).await;
+    author.discovery().shutdown();
+
+    let again = dunlin::discovery::Discovery::spawn(author.pubsub(), Default::default());
+    again.set_data("second", "").unwrap();
+    until(|| has("second") || judge.discovery().counters().replayed_messages > 0).await;
+    assert_eq!(judge.discovery().counters().replayed_messages, 0);
+}
+
 #[cfg(target_os = "linux")]
 mod netns {
     use dunlin::discovery::dht::{self, Dht, Interval};

@@ -1,10 +1,13 @@
 //! What only the library's interface offers.
 
+use std::sync::Arc;
+
 use dunlin::{
     Node,
     identity::NodeKey,
     pubsub::{Event, Message, Subscription, Topic, Verdict},
 };
+use tokio::{sync::Mutex, task::block_in_place};
 
 use crate::{node, node_with, soon, until};
 
@@ -81,5 +84,24 @@ async fn what_is_published_just_before_a_shutdown_goes_out() {
     author.shutdown().await;
     for number in 0..100 {
         assert_eq!(next(&mut messages).await.payload, number.to_string());
+    }
+}
+
+/// A validator holds the broadcast up, so that it learns of the neighbour and of its end at once.
+#[tokio::test(flavor = "multi_thread")]
+async fn what_is_published_as_the_first_neighbour_comes_goes_out_at_a_shutdown() {
+    for _ in 0..10 {
+        let [author, reader] = [node().await, node().await];
+        let mut messages = reader.pubsub().subscribe(&topic());
+        let gate = Arc::new(Mutex::new(()));
+        let closed = gate.clone().lock_owned().await;
+        author.pubsub().set_validator(&topic(), move |_| {
+            block_in_place(|| drop(gate.blocking_lock()));
+            Verdict::Accept
+        });
+        author.pubsub().publish(&topic(), "last").await.unwrap();
+        join(&author, &reader).await;
+        tokio::join!(biased; author.pubsub().shutdown(), async { drop(closed) });
+        assert_eq!(next(&mut messages).await.payload, "last");
     }
 }

@@ -1,4 +1,4 @@
-//! The rendezvous as a pure state machine, for simulators and for other drivers than tokio.
+//! The rendezvous as a pure state machine, which the driver and the simulator both run.
 //!
 //! Inputs are the `handle_*` methods, outputs come from the `poll_*` methods, and the time is an
 //! argument. The bootstrap loop, the publisher and the merge checks take turns at one survey of the
