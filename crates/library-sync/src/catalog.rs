@@ -4,7 +4,6 @@ mod file;
 
 use std::{
     collections::BTreeMap,
-    fs,
     path::{Path, PathBuf},
     sync::Arc,
 };
@@ -41,17 +40,17 @@ impl Catalog {
     /// Reads a text file with a line for each item: its id, and if wanted a title and a manifest
     /// hash, each after a `|` or a tab. Blank lines and those that start with `#` are skipped.
     pub fn load(path: &Path) -> Result<Self, InvalidCatalog> {
-        let parsed = fs::read(path).map_err(|error| error.to_string()).and_then(|b| parse(&b));
+        let parsed = text::read(path).map_err(|error| error.to_string()).and_then(|t| parse(&t));
         parsed.map_err(|reason| InvalidCatalog { path: path.to_owned(), reason })
     }
 
     /// What it says of `id`, if it lists that by name.
-    pub fn entry(&self, id: &ItemId) -> Option<&CatalogEntry> {
+    pub(crate) fn entry(&self, id: &ItemId) -> Option<&CatalogEntry> {
         self.0.as_ref()?.get(id)
     }
 
     /// Whether this content counts.
-    pub fn allows(&self, offer: &Offer) -> bool {
+    pub(crate) fn allows(&self, offer: &Offer) -> bool {
         self.check(&offer.id, offer.manifest_hash).is_ok()
     }
 
@@ -82,8 +81,8 @@ impl FromIterator<(ItemId, CatalogEntry)> for Catalog {
     }
 }
 
-fn parse(bytes: &[u8]) -> Result<Catalog, String> {
-    let text = text::decode(bytes).map_err(|error| error.to_string())?.replace("\r\n", "\n");
+fn parse(text: &str) -> Result<Catalog, String> {
+    let text = text.replace("\r\n", "\n");
     let mut entries = BTreeMap::new();
     for (number, line) in (1..).zip(text.split(['\n', '\r'])) {
         // Files that were joined have a byte-order mark in the middle.
@@ -128,7 +127,7 @@ mod tests {
     fn a_catalog_reads_the_same_however_it_was_saved() {
         let hash = "ab".repeat(32);
         let plain = format!("aoe2|Age of Empires|{hash}\nMy Maps\n");
-        let wanted = parse(plain.as_bytes()).unwrap();
+        let wanted = parse(&plain).unwrap();
         let entry = wanted.entry(&"aoe2".parse().unwrap()).unwrap();
         assert_eq!(
             (entry.title.as_deref(), entry.pin),
@@ -137,7 +136,10 @@ mod tests {
 
         let loose = format!("\u{FEFF}# games\r\n\r\n My Maps \t\raoe2 \tAge of Empires | {hash} ");
         let utf16 = Vec::from_iter(loose.encode_utf16().flat_map(u16::to_le_bytes));
-        assert_eq!([parse(loose.as_bytes()), parse(&utf16)], [Ok(wanted.clone()), Ok(wanted)]);
+        assert_eq!(
+            [parse(&loose), parse(&text::decode(&utf16).unwrap())],
+            [Ok(wanted.clone()), Ok(wanted)]
+        );
     }
 
     #[test]
@@ -148,13 +150,13 @@ mod tests {
             ("a | one | two", "line 1: \"two\" is one field too many"),
             ("a | one\na | two", "line 2: a is listed before"),
         ] {
-            let error = parse(text.as_bytes()).unwrap_err();
+            let error = parse(text).unwrap_err();
             assert!(error.starts_with(wanted), "{error}");
         }
     }
 
     #[test]
     fn an_empty_file_lets_nothing_count() {
-        assert!(parse(b"").unwrap().check_lists(&"a".parse().unwrap()).is_err());
+        assert!(parse("").unwrap().check_lists(&"a".parse().unwrap()).is_err());
     }
 }

@@ -90,6 +90,7 @@ pub(crate) async fn run(
     loop {
         let item = operation.lock().await?;
         let (local, is_edited) = on_disk(&item, local).await?;
+        let local = local.filter(|_| !(is_edited && request.force));
         let offers = |lists: &Lists| offers(lists, &request);
         let remote = offers(&lists.borrow_and_update());
         match choose(local, is_edited, remote.clone(), request.manifest.as_ref()) {

@@ -8,6 +8,7 @@
 #![doc = include_str!("../examples/copy.rs")]
 //! ```
 
+mod cancel;
 mod catalog;
 mod choose;
 mod command;
@@ -39,6 +40,7 @@ mod verify;
 mod version;
 mod wire;
 
+pub use cancel::{Cancel, Cancelled};
 pub use catalog::{Catalog, CatalogEntry, InvalidCatalog};
 pub use command::{Outcome, PeerCommand};
 pub use config::Config;
@@ -53,7 +55,7 @@ pub use library::{Library, Status};
 pub use names::{InvalidItemId, ItemId};
 pub use operation::{ActiveOperation, OperationKind};
 pub use progress::Progress;
-pub use remove::{Cancel, Cancelled, Remove, Removed};
+pub use remove::{Remove, Removed};
 pub use share::{Share, Shared, Skipped};
 pub use verify::Verified;
 pub use version::{InvalidVersion, Version};

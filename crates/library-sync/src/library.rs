@@ -14,7 +14,7 @@ use tokio_util::sync::{CancellationToken, DropGuard};
 use crate::{
     ActiveOperation, Cancel, Cancelled, Catalog, Config, Counters, Error, Events, Fetched, Get,
     Install, Installed, ItemId, Listing, ManifestHash, OperationKind, Progress, Remove, Removed,
-    Share, Shared, Uninstall, Uninstalled, Verified,
+    Share, Shared, Uninstall, Uninstalled, Verified, cancel,
     catalog::CatalogFile,
     discovery::Discovery,
     disk::{Folder, blocking},
@@ -251,7 +251,7 @@ impl Library {
 
     /// Cancels the operations on an item, and returns once they have ended.
     pub async fn cancel(&self, request: Cancel) -> Result<Cancelled, Error> {
-        remove::cancel(&self.state, request).await
+        cancel::run(&self.state, request).await
     }
 
     /// Makes another folder the library, unless an operation is under way. The old one is left as
@@ -285,9 +285,11 @@ impl Library {
         self.state.set_catalog(catalog);
     }
 
-    /// Stops serving and ends the operations under way, for every clone.
-    pub fn shutdown(&self) {
+    /// Stops serving and ends the operations under way, for every clone. It returns once they have
+    /// ended, so their futures must still be polled, or be dropped.
+    pub async fn shutdown(&self) {
         self.state.stop.cancel();
+        self.state.workplace.subscribe().wait_for(|now| now.active().is_empty()).await.ok();
     }
 
     async fn work<T: Send + 'static>(

@@ -1,15 +1,13 @@
-//! Deletes an item, or what a download has staged for it.
+//! Deletes an item.
 
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    Catalog, Error, ItemId, OperationKind,
+    Catalog, Error, ItemId,
     disk::{self, Origin},
     error::Result,
     index::Item,
-    library::State,
     names::{self, BACKUP, INSTALL, INSTALLING, SENTINEL},
-    operation::Operation,
 };
 
 /// What to remove.
@@ -35,35 +33,6 @@ impl Remove {
 pub struct Removed {
     /// The item.
     pub id: ItemId,
-}
-
-/// What to cancel.
-#[derive(Debug, Clone)]
-#[non_exhaustive]
-pub struct Cancel {
-    /// The item.
-    pub id: ItemId,
-    /// Whether to delete what its download has fetched, instead of keeping it for the next try.
-    pub discard: bool,
-}
-
-impl Cancel {
-    /// The operations on `id`.
-    pub fn new(id: ItemId) -> Self {
-        Self { id, discard: false }
-    }
-}
-
-/// Operations that have ended.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
-#[non_exhaustive]
-pub struct Cancelled {
-    /// The item.
-    pub id: ItemId,
-    /// What was under way. One that was past its point of no return has run to its end.
-    pub operations: Vec<OperationKind>,
-    /// Whether an unfinished download was deleted.
-    pub discarded: bool,
 }
 
 pub(crate) fn remove(item: &Item, request: &Remove, catalog: &Catalog) -> Result<Removed> {
@@ -98,12 +67,4 @@ pub(crate) fn remove(item: &Item, request: &Remove, catalog: &Catalog) -> Result
     drop(folder);
     item.withdrawn(|| disk::remove(&item.index.folder()?, &item.id))?;
     item.rescan().map(|_| Removed { id: item.id.clone() })
-}
-
-pub(crate) async fn cancel(state: &State, Cancel { id, discard }: Cancel) -> Result<Cancelled> {
-    let operations = Operation::cancel_all(state, &id).await;
-    let work = |item: &Item| disk::discard_download(&item.index.folder()?, &item.id);
-    let discarded =
-        discard && Operation::run_blocking(state, &id, OperationKind::Remove, work).await?;
-    Ok(Cancelled { id, operations, discarded })
 }

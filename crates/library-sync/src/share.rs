@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     Catalog, Error, InvalidItemId, ItemId, Offer, OperationKind, Version,
-    disk::{Folder, Origin, Scan, Stage, blocking},
+    disk::{Folder, Origin, Receipt, Scan, Stage, blocking},
     error::Result,
     index::Item,
     library::State,
@@ -30,7 +30,8 @@ pub struct Share {
     /// The item's version. Default: what the folder's `version.ini` says, or else today's date,
     /// with a count if other content was shared under it.
     pub version: Option<Version>,
-    /// Whether to replace an item of that id that was made or edited inside the library.
+    /// Whether to replace an item of that id that was made or edited inside the library, or to
+    /// replace one with an empty folder.
     pub force: bool,
 }
 
@@ -94,7 +95,7 @@ pub(crate) async fn run(state: &State, request: Share) -> Result<Shared> {
     let work = move |item: &Item| {
         let folder = Folder::open(&source)?;
         let (scan, origin) = match source == home {
-            true => in_place(item, &folder, request.version)?,
+            true => in_place(item, &folder, request.version, &catalog)?,
             false => copy_in(item, &folder, &request, &catalog)?,
         };
         let reserved = origin.reserved.iter().filter(|name| *name != RECEIPTS);
@@ -133,15 +134,22 @@ fn in_place(
     item: &Item,
     folder: &Folder,
     version: Option<Version>,
+    catalog: &Catalog,
 ) -> Result<(Arc<Scan>, Arc<Scan>)> {
     let rescan = || item.rescan()?.map(|(_, scan)| scan).ok_or_else(|| changed(folder));
     let mut scan = rescan()?;
     let is_blocked = scan.version.is_none() && folder.contains(SENTINEL)?;
     if let Some(sentinel) = new_sentinel(&scan, version).filter(|_| !is_blocked) {
+        catalog.check(&item.id, with_sentinel(&scan.manifest, &sentinel).hash())?;
         folder.write(SENTINEL_NEW, sentinel.as_bytes())?;
         folder.rename(SENTINEL_NEW, folder, SENTINEL)?;
         folder.sync()?;
         scan = rescan()?;
+    }
+    // From now on an edit is no damage, but content that was made here.
+    if Receipt::load(folder)?.is_some_and(|receipt| receipt.manifest_hash != scan.manifest.hash()) {
+        catalog.check(&item.id, scan.manifest.hash())?;
+        Receipt::discard(folder)?;
     }
     Ok((scan.clone(), scan))
 }
@@ -176,7 +184,13 @@ fn copy_in(
     match old {
         Some((_, old)) if old.manifest.hash() == manifest.hash() => return Ok((old, source)),
         Some((home, old)) if !request.force => {
-            item.check_replaceable(&home, &old, Origin::Share)?
+            item.check_replaceable(&home, &old, Origin::Share)?;
+            // That is what the mount point of an unplugged disk looks like.
+            let is_empty = |scan: &Scan| scan.manifest.entries().iter().all(|e| e.path == SENTINEL);
+            if is_empty(&source) && !is_empty(&old) {
+                let (path, reason) = (home.path().into(), "has content that an empty folder lacks");
+                return Err(Error::OwnWork { path, reason, files: Vec::new() });
+            }
         }
         _ => {}
     }

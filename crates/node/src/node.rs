@@ -155,9 +155,14 @@ impl Node {
         self.dht.iter().for_each(Dht::shutdown);
         #[cfg(feature = "mdns")]
         self.lan.iter().for_each(Lan::shutdown);
-        self.library.iter().for_each(Library::shutdown);
+        let stores = async {
+            if let Some(library) = &self.library {
+                library.shutdown().await;
+            }
+        };
         #[cfg(feature = "raft")]
-        tokio::time::timeout(CLOSE_WAIT, self.raft.shutdown()).await.ok();
+        let stores = async { tokio::join!(stores, self.raft.shutdown()) };
+        tokio::time::timeout(CLOSE_WAIT, stores).await.ok();
         self.discovery.shutdown();
         if !self.pubsub().shutdown().await {
             tracing::warn!("a neighbour did not acknowledge the last messages, which may be lost");

@@ -96,6 +96,37 @@ fn verify_names_what_changed_and_a_forced_get_mends_it() {
     assert_eq!((failed.status, &*failed.stdout), (Some(1), "d/file\n"));
     assert_eq!(b.json(&["get", "x", "--force"]).unwrap()["bytes_fetched"], 5);
     assert_eq!(b.json(&["verify", "x"]).unwrap()["intact"], true);
+
+    // Damage that makes the copy look the newest is mended too.
+    fs::write(b.item("x/version.ini"), "99999999").unwrap();
+    let (reader, writer) = std::io::pipe().unwrap();
+    drop(reader);
+    let unread = b.command(&["verify", "x"]).stdout(writer).output().unwrap();
+    assert_eq!(unread.status.code(), Some(1), "a closed pipe hides no failure");
+    b.run(&["get", "x", "--force"]).unwrap();
+    b.run(&["verify", "x"]).unwrap();
+}
+
+#[test]
+fn an_edit_that_is_shared_in_place_is_intact_and_the_users_own() {
+    let [a] = cluster();
+    folder::write(&a.path("x"), &[("file", b"1")]).unwrap();
+    a.run(&["share", arg(&a.path("x"))]).unwrap();
+    a.run(&["share", arg(&a.item("x")), "--version", "2"]).unwrap();
+    a.run(&["verify", "x"]).unwrap();
+    assert_says(&a.refused(&["share", arg(&a.path("x"))], 1).unwrap(), "was made here");
+}
+
+#[test]
+fn an_empty_folder_replaces_an_item_only_by_force() {
+    let [a] = cluster();
+    folder::write(&a.path("x"), &[("file", b"1")]).unwrap();
+    a.run(&["share", arg(&a.path("x"))]).unwrap();
+    fs::remove_file(a.path("x/file")).unwrap();
+    assert_says(&a.refused(&["share", arg(&a.path("x"))], 1).unwrap(), "an empty folder");
+    assert!(a.item("x/file").exists());
+    a.run(&["share", arg(&a.path("x")), "--force"]).unwrap();
+    assert!(!a.item("x/file").exists());
 }
 
 #[test]

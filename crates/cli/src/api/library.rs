@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use dunlin::library::{HashPrefix, ItemId, Version};
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize, de};
 
 #[derive(Debug, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -16,6 +16,7 @@ pub(crate) struct Switch {
 pub(crate) struct Share {
     pub(crate) path: PathBuf,
     pub(crate) id: Option<ItemId>,
+    #[serde(default, deserialize_with = "exact_version")]
     pub(crate) version: Option<Version>,
     #[serde(default)]
     pub(crate) force: bool,
@@ -61,4 +62,10 @@ pub(crate) struct Cancel {
 #[serde(deny_unknown_fields)]
 pub(crate) struct Verify {
     pub(crate) id: ItemId,
+}
+
+/// A peer's version is cut to shape, but a user's is refused.
+fn exact_version<'de, D: Deserializer<'de>>(from: D) -> Result<Option<Version>, D::Error> {
+    let text = Option::<String>::deserialize(from)?;
+    text.map(|text| text.parse().map_err(de::Error::custom)).transpose()
 }

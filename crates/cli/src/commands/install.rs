@@ -57,16 +57,17 @@ pub(super) fn cancel(client: &Client, request: &api::Cancel, json: bool) -> Resu
 pub(super) fn verify(client: &Client, request: &api::Verify, json: bool) -> Result<()> {
     let verified: Verified = client.post("verify", request)?;
     let Verified { id, size, intact, differences, .. } = &verified;
-    if json {
-        output::json(&verified)?;
+    // A reader that has gone must not hide the verdict.
+    let printed = if json {
+        output::json(&verified)
     } else if *intact {
-        output::line(format_args!("{id} is intact ({})", output::size(*size)))?;
+        output::line(format_args!("{id} is intact ({})", output::size(*size)))
     } else {
-        differences.iter().try_for_each(|path| output::line(output::printable(path)))?;
-    }
+        differences.iter().try_for_each(|path| output::line(output::printable(path)))
+    };
     ensure!(
         intact,
         "{id} has changed; if that is not your own work, `dunlin get {id} --force` fetches it again"
     );
-    Ok(())
+    printed
 }

@@ -3,14 +3,19 @@
 //! Once the old sentinel is retired, the commit only rolls forward. Each step can be repeated, so
 //! after a crash it simply runs again from the top.
 
+use std::{collections::BTreeSet, ffi::OsString};
+
+use tokio_util::sync::CancellationToken;
+
 use super::{
-    Folder, Origin, Receipt, Stage,
+    Folder, Origin, Receipt, Scan, Stage,
     intent::Intent,
     receipt::{MANIFEST, RECEIPT},
     stage::TREE,
 };
 use crate::{
     error::Result,
+    manifest::Entry,
     names::{self, DOWNLOAD, RECEIPTS, SENTINEL, SENTINEL_NEW, SENTINEL_OLD},
 };
 
@@ -33,8 +38,35 @@ pub(super) fn recover(item: &Folder, receipt: Receipt, retire: &[String]) -> Res
     // The old version is still whole, and the user may have worked in it since.
     if is_staged && item.contains(SENTINEL)? {
         return Intent::end(item);
+    } else if is_staged {
+        spare_own_work(item, retire)?;
     }
     roll_forward(item, receipt, retire)
+}
+
+/// Some of the old content may still stand, and the user may have worked in that too.
+fn spare_own_work(item: &Folder, retire: &[String]) -> Result<()> {
+    let written = Receipt::load(item).ok().flatten().and_then(|receipt| receipt.manifest(item));
+    let scan = Scan::fresh(item, &CancellationToken::new())?;
+    let is_own = |entry: &&Entry| {
+        written.as_ref().is_none_or(|written| written.kind(&entry.path) != Some(&entry.kind))
+    };
+    let own = scan.manifest.entries().iter().filter(is_own).map(|entry| &entry.path);
+    let own = own.chain(scan.skipped.iter().map(|skipped| &skipped.path));
+    let tops = BTreeSet::from_iter(own.filter_map(|path| path.split('/').next()));
+    let mut doomed = retire.iter().filter(|name| tops.contains(name.as_str()));
+    doomed.try_for_each(|name| set_aside(item, name, retire))
+}
+
+/// Gives `name` another that is free, and not among those to `avoid`.
+fn set_aside(item: &Folder, name: &str, avoid: &[String]) -> Result<()> {
+    let is_free = |other: &OsString| {
+        !item.contains(other).unwrap_or(false) && avoid.iter().all(|name| **name != **other)
+    };
+    let aside = names::alternatives(name.as_ref()).find(is_free).unwrap_or_default();
+    item.rename(name, item, &aside)?;
+    tracing::warn!("an update has set your work aside as {:?}", item.path().join(aside));
+    Ok(())
 }
 
 fn roll_forward(item: &Folder, receipt: Receipt, retire: &[String]) -> Result<()> {
@@ -69,10 +101,7 @@ fn move_out(item: &Folder, download: &Folder, retire: &[String]) -> Result<()> {
 fn move_in(item: &Folder, download: &Folder, ready: &Folder, receipt: Receipt) -> Result<()> {
     for name in &content(ready)? {
         if item.contains(name)? {
-            let is_free = |other: &_| !item.contains(other).unwrap_or(false);
-            let aside = names::alternatives(name.as_ref()).find(is_free).unwrap_or_default();
-            item.rename(name, item, &aside)?;
-            tracing::warn!("a download needed the name of {:?}", item.path().join(aside));
+            set_aside(item, name, &[])?;
         }
         ready.rename(name, item, name)?;
     }

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::Folder;
+use super::{Folder, walk::is_executable};
 use crate::{
     ManifestHash, error::Result, identity::store::Stored, manifest::Manifest, names::RECEIPTS,
 };
@@ -31,6 +31,22 @@ impl Stored for Receipt {
 impl Receipt {
     pub(crate) fn load(item: &Folder) -> Result<Option<Self>> {
         item.child_if_any(RECEIPTS)?.map_or(Ok(None), |receipts| receipts.load(RECEIPT))
+    }
+
+    /// Makes all the content the user's own.
+    pub(crate) fn discard(item: &Folder) -> Result<()> {
+        let receipts = item.child(RECEIPTS)?;
+        receipts.remove(RECEIPT)?;
+        receipts.remove(MANIFEST)?;
+        receipts.sync()
+    }
+
+    /// What was written, if the file system keeps no modes. Those such as exFAT show every file as
+    /// executable, and so the receipt too.
+    pub(super) fn modes(item: &Folder) -> Option<Manifest> {
+        let metadata = item.child_if_any(RECEIPTS).ok()??.metadata(RECEIPT).ok()??;
+        let keeps_modes = cfg!(unix) && !is_executable(&metadata);
+        if keeps_modes { None } else { Self::load(item).ok()??.manifest(item) }
     }
 
     /// The manifest that it names, if that is still there.

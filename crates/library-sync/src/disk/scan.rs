@@ -5,7 +5,7 @@ use std::{collections::BTreeMap, sync::Arc};
 use rayon::prelude::*;
 use tokio_util::sync::CancellationToken;
 
-use super::{Folder, Stamp, Tree, Walk, chunker};
+use super::{Folder, Receipt, Stamp, Tree, Walk, chunker};
 use crate::{
     Error, ItemId, Offer, Skipped, Version,
     error::Result,
@@ -67,6 +67,7 @@ impl Scan {
         }
         let bytes_hashed = unknown.iter().map(|(_, len)| len).sum();
         hash(root, unknown, cancel)?;
+        Receipt::modes(root).inspect(|written| take_modes(&mut entries, written));
 
         let links = Links::new(&entries, names::is_reserved);
         let flaws = entries.iter().enumerate().filter_map(|(index, Entry { path, kind })| {
@@ -127,6 +128,16 @@ impl Scan {
 fn version(root: &Folder, manifest: &Manifest) -> Result<Option<Version>> {
     let sentinel = manifest.find(SENTINEL).map(|_| root.read(SENTINEL, SENTINEL_HEAD));
     Ok(sentinel.transpose()?.map(|bytes| Version::of_sentinel(&bytes)))
+}
+
+fn take_modes(entries: &mut [Entry], written: &Manifest) {
+    for Entry { path, kind } in entries {
+        if let (Kind::File { executable, .. }, Some(Kind::File { executable: was, .. })) =
+            (kind, written.kind(path))
+        {
+            *executable = *was;
+        }
+    }
 }
 
 /// In place, since a large item's lists take tens of megabytes.

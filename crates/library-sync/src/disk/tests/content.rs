@@ -83,3 +83,17 @@ fn a_stage_keeps_only_verified_chunks_and_resumes_with_the_rest() {
     fs::rename(source.path().join("c"), source.path().join("d")).unwrap();
     assert_eq!(open(dir.path(), &source).1, [1, 3], "another manifest reuses them too");
 }
+
+#[cfg(unix)]
+#[test]
+fn where_every_file_is_executable_the_content_is_still_what_was_downloaded() {
+    let bench = Bench::new();
+    bench.download(&[("version.ini", "1"), ("d/file", "1")]);
+    let downloaded = scan(&bench.item()).manifest.hash();
+    let all = std::os::unix::fs::PermissionsExt::from_mode(0o755);
+    let chmod = |path: &str| fs::set_permissions(bench.path(path), fs::Permissions::clone(&all));
+    chmod("d/file").unwrap();
+    assert_ne!(scan(&bench.item()).manifest.hash(), downloaded, "one file is an edit");
+    read(&bench.path("")).keys().for_each(|path| chmod(path).unwrap());
+    assert_eq!(scan(&bench.item()).manifest.hash(), downloaded);
+}

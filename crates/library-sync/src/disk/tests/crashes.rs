@@ -171,6 +171,23 @@ fn what_is_saved_between_a_crash_and_its_recovery_survives() {
 }
 
 #[test]
+fn what_is_saved_in_the_old_content_of_an_interrupted_commit_survives() {
+    for step in 0.. {
+        let bench = Bench::new();
+        bench.download(ONE);
+        let stage = bench.stage(TWO);
+        if !Fault::Crash.at(step, || commit(&stage, Origin::Download)).1 {
+            break;
+        }
+        bench.write(&[("d/game", "edited"), ("d/save", "added")]);
+        bench.recover().unwrap();
+        let files = bench.files();
+        let has = |text| files.values().any(|found| found == text);
+        assert!(has("edited") && has("added"), "step {step}: {files:#?}");
+    }
+}
+
+#[test]
 fn every_row_of_intent_folders_and_marker_is_settled() {
     let intents = [
         None,
