@@ -93,7 +93,7 @@ impl DataDir {
 
     pub(crate) fn token(&self) -> Result<String> {
         let path = self.file(TOKEN);
-        let read = || anyhow::Ok(text::decode(&fs::read(&path)?)?.trim().to_owned());
+        let read = || anyhow::Ok(text::read(&path)?.trim().to_owned());
         read().with_context(|| {
             format!("cannot read {}; if it is gone, restart the node", path.display())
         })

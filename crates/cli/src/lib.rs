@@ -27,6 +27,7 @@ pub use up::FORMATS;
 struct Usage(String);
 
 /// Runs the command that the process was started with.
+#[doc(hidden)] // For the binaries.
 pub fn main() -> ExitCode {
     let Err(error) = commands::run(args::Args::parse()) else { return ExitCode::SUCCESS };
     if error.is::<output::ReaderGone>() {

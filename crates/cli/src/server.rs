@@ -11,6 +11,7 @@ mod metrics;
 mod page;
 mod peers;
 mod raft;
+mod refusals;
 
 use std::{future::IntoFuture, io, net::SocketAddr, sync::Arc};
 
@@ -41,7 +42,7 @@ pub(crate) struct Server {
     pub(crate) addr: SocketAddr,
     pub(crate) token: String,
     pub(crate) codes: page::Codes,
-    pub(crate) refusals: doctor::Refusals,
+    pub(crate) refusals: refusals::Refusals,
     /// Cancelled by `down`.
     pub(crate) stop: CancellationToken,
 }

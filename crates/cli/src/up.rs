@@ -61,13 +61,14 @@ async fn serve(dir: &DataDir, args: Up, json: bool) -> Result<()> {
     let token = dir.token_or_new()?;
     let key = NodeKey::load_or_create(&dir.file("key.json"))?;
     let (secret, cluster) = memory.enter(&mut given)?;
-    let library_is_chosen_now = given.flags.library.is_some() || given.file.library.is_some();
+    let library_is_chosen_now = given.flags.library.is_some()
+        || given.file.library.is_some() && given.file.library != memory.settings().library;
     let store = memory.open_store(&secret)?;
     memory.adopt(given, store.admission())?;
 
     let mut config = memory.node_config()?;
     let library_dir = memory.settings().library.clone().unwrap_or_else(|| dir.file("library"));
-    // A folder that is only remembered may be on a disk that is unplugged.
+    // A folder that has been used before may be on a disk that is unplugged.
     if library_is_chosen_now || memory.settings().library.is_none() {
         fs::create_dir_all(&library_dir)
             .with_context(|| format!("cannot use {} as the library", library_dir.display()))?;

@@ -94,6 +94,7 @@ impl<T> Signed<T> {
     }
 
     /// The size of the encoded value in bytes.
+    #[doc(hidden)] // For the layers above.
     pub fn body_len(&self) -> usize {
         self.0.wire.body.len()
     }

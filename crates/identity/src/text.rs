@@ -1,10 +1,29 @@
 //! Text files as people save them.
 
+use std::{
+    fs::File,
+    io::{self, ErrorKind, Read},
+    path::Path,
+};
+
+/// Room for a catalog of 100,000 items.
+const MAX_FILE: u64 = 16 << 20;
+
 /// The bytes are neither UTF-8 nor UTF-16. A legacy code page is not guessed.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 #[error("not UTF-8 or UTF-16 text; save it as UTF-8")]
 #[non_exhaustive]
 pub struct NotText;
+
+/// Reads and [decodes](decode) a file of up to 16 MiB, which may be a pipe. It blocks.
+pub fn read(path: &Path) -> io::Result<String> {
+    let mut bytes = Vec::new();
+    if File::open(path)?.take(MAX_FILE + 1).read_to_end(&mut bytes)? as u64 > MAX_FILE {
+        let reason = format!("it is over the limit of {} MiB for a text file", MAX_FILE >> 20);
+        return Err(io::Error::new(ErrorKind::FileTooLarge, reason));
+    }
+    decode(&bytes).map_err(|error| io::Error::new(ErrorKind::InvalidData, error))
+}
 
 /// Decodes UTF-8 or UTF-16 of either byte order, and drops the byte-order mark.
 pub fn decode(bytes: &[u8]) -> Result<String, NotText> {

@@ -12,6 +12,8 @@ mod floods;
 mod index;
 mod installs;
 mod lifecycle;
+#[cfg(target_os = "linux")]
+mod limits;
 mod messages;
 #[cfg(target_os = "linux")]
 mod netns;

@@ -92,6 +92,7 @@ fn any_member_can_put_get_swap_list_and_watch() {
 fn limits_are_refused_at_once_and_a_missing_quorum_is_named() {
     let [mut a] = cluster();
     assert_says(&a.refused(&["kv", "put", &"k".repeat(1025), "v"], 1).unwrap(), "1 to 1024 bytes");
+    assert_says(&a.refused(&["kv", "del", "dunlin/catalog/x"], 1).unwrap(), "the nodes' own");
     fs::write(a.path("large"), vec![0; (1 << 20) + 1]).unwrap();
     assert_says(
         &a.refused(&["kv", "put", "k", "--file", arg(&a.path("large"))], 1).unwrap(),

@@ -31,7 +31,11 @@ fn flags_beat_the_file_which_beats_what_is_remembered() {
         assert_eq!(a.json(&["status"]).unwrap()["name"], name);
         a.down().unwrap();
     }
-    assert!(a.path("games").is_dir());
+    // As if its disk were unplugged. It must not be made anew on another.
+    fs::remove_dir(a.path("games")).unwrap();
+    a.up(&[]).unwrap();
+    a.wait_for(&["library"], |library| library["problem"].is_string()).unwrap();
+    a.down().unwrap();
 
     fs::write(a.path("data/config.toml"), "nmae = 'x'").unwrap();
     assert_says(&a.refused(&["up"], 1).unwrap(), "line 1: unknown field `nmae`");

@@ -13,6 +13,7 @@ use crate::{api::Published, args::Pub, client::Client, output};
 
 /// How much input is read at once. The whole lines in it go out in one request.
 const READ_AHEAD: usize = 256 << 10;
+const MAX_UTF16: u64 = 64 << 20;
 const UNREADABLE: &str = "cannot read standard input";
 const TOO_LARGE: &str = "is over the limit of 1 MiB for a message";
 
@@ -73,7 +74,11 @@ fn as_utf8<'a>(mut input: impl BufRead + 'a) -> Result<Box<dyn Read + 'a>> {
         [0xEF, 0xBB, 0xBF, ..] => input.consume(3),
         [0xFF, 0xFE, ..] | [0xFE, 0xFF, ..] => {
             let mut bytes = Vec::new();
-            input.read_to_end(&mut bytes)?;
+            let len = input.take(MAX_UTF16 + 1).read_to_end(&mut bytes)? as u64;
+            ensure!(
+                len <= MAX_UTF16,
+                "it is over the limit of 64 MiB for UTF-16; save it as UTF-8"
+            );
             return Ok(Box::new(io::Cursor::new(text::decode(&bytes).map_or(bytes, Vec::from))));
         }
         _ => {}

@@ -36,13 +36,13 @@ pub(super) fn kv(client: &Client, command: Kv, json: bool) -> Result<()> {
         Kv::List { prefix } => return list(client, prefix, json),
         Kv::Watch { prefix, count } => return watch(client, prefix, count, json),
     };
-    json.then(|| output::json(&written)).transpose()?;
+    let printed = if json { output::json(&written) } else { Ok(()) };
     ensure!(
         written.changed || !is_swap,
         "{:?} is not as expected, and stays as it is",
         written.key
     );
-    Ok(())
+    printed
 }
 
 fn typed(value: OsString) -> api::Value {
@@ -64,11 +64,14 @@ fn read(path: &Path) -> Result<api::Value> {
 
 fn get(client: &Client, request: &api::Get, json: bool) -> Result<()> {
     let pair: api::Pair = client.post("kv/get", request)?;
-    json.then(|| output::json(&pair)).transpose()?;
+    let printed = if json { output::json(&pair) } else { Ok(()) };
     let value = pair.value.with_context(|| format!("the store has no key {:?}", pair.key))?;
     match (json, io::stdout().is_terminal()) {
-        (true, _) => Ok(()),
-        (_, true) => shown(&value).split("\\n").try_for_each(output::line),
+        (true, _) => printed,
+        (_, true) => match str::from_utf8(&value.0) {
+            Ok(text) => text.split('\n').map(output::printable).try_for_each(output::line),
+            Err(_) => output::line(shown(&value)),
+        },
         _ => output::check(io::stdout().write_all(&[&value.0[..], b"\n"].concat())),
     }
 }

@@ -19,18 +19,19 @@ use crate::{
 
 pub(super) fn doctor(client: &Client, json: bool) -> Result<()> {
     let findings: Vec<Finding> = client.post("doctor", &())?;
-    if json {
-        output::json(&findings)?;
+    let printed = if json {
+        output::json(&findings)
     } else if findings.is_empty() {
         output::line(
             "nothing is wrong with the secret, admission, the network, the clock or the disk",
-        )?;
-    }
-    for Finding { check, cause, cure } in findings.iter().filter(|_| !json) {
-        output::line(format_args!("{check}: {}\n  cure: {cure}", output::printable(cause)))?;
-    }
+        )
+    } else {
+        findings.iter().try_for_each(|Finding { check, cause, cure }| {
+            output::line(format_args!("{check}: {}\n  cure: {cure}", output::printable(cause)))
+        })
+    };
     ensure!(findings.is_empty(), "the node is not well");
-    Ok(())
+    printed
 }
 
 pub(super) fn metrics(client: &Client) -> Result<()> {

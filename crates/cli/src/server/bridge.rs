@@ -1,13 +1,8 @@
 //! The route that runs a bridge for as long as its caller listens.
 
-use std::{convert::Infallible, time::Duration};
+use std::time::Duration;
 
-use axum::{
-    Json,
-    body::Body,
-    http::{StatusCode, header},
-    response::IntoResponse,
-};
+use axum::{Json, http::StatusCode, response::IntoResponse};
 use dunlin::{
     identity::NodeKey,
     pubsub::swarm::{
@@ -20,6 +15,7 @@ use futures_util::stream;
 use tokio::sync::mpsc;
 
 use super::{
+    events,
     failure::Refusal,
     handlers::{App, check_is_open},
 };
@@ -67,9 +63,7 @@ pub(super) async fn bridge(
         router.endpoint().close().await;
     });
 
-    let lines = stream::unfold(lines, |mut lines| async {
-        let line = serde_json::to_string(&lines.recv().await?).ok()? + "\n";
-        Some((Ok::<_, Infallible>(line), lines))
-    });
-    Ok(([(header::CONTENT_TYPE, "application/x-ndjson")], Body::from_stream(lines)))
+    Ok(events::lines(stream::unfold(lines, |mut lines| async {
+        Some((lines.recv().await?, lines))
+    })))
 }

@@ -1,13 +1,6 @@
 //! Why peers are not found or transfers are slow: each cause with its cure.
 
-use std::{
-    collections::VecDeque,
-    sync::{
-        Mutex,
-        atomic::{AtomicU64, Ordering},
-    },
-    time::{Duration, Instant, UNIX_EPOCH},
-};
+use std::time::{Duration, UNIX_EPOCH};
 
 use axum::Json;
 use dunlin::{
@@ -15,60 +8,18 @@ use dunlin::{
     transport::{NetworkMode, PeerAddr, Refusal, Refused},
 };
 use futures_util::future::join_all;
-use tokio::{
-    sync::broadcast::{Receiver, error::RecvError},
-    task::block_in_place,
-};
+use tokio::task::block_in_place;
 
 use super::{Server, handlers::App};
 use crate::{api::Finding, output};
 
 /// How long an outside service has to answer.
 const PATIENCE: Duration = Duration::from_secs(3);
-/// How many refusals are remembered, and for how long.
-const MAX_REFUSALS: usize = 64;
-const REFUSAL_LIFE: Duration = Duration::from_secs(600);
 /// How many peers that are no members are dialled.
 const MAX_DIALS: usize = 8;
 /// The DHT's minutes still overlap below this.
 const MAX_SKEW_SECONDS: i64 = 60;
 const LOW_SPACE: u64 = 1 << 30;
-
-/// The latest refusals, and how many there have been.
-#[derive(Default)]
-pub(crate) struct Refusals(Mutex<VecDeque<(Refused, Instant)>>, AtomicU64);
-
-impl Refusals {
-    pub(crate) async fn record(&self, mut refusals: Receiver<Refused>) {
-        loop {
-            let count = match refusals.recv().await {
-                Ok(refused) => {
-                    let mut latest = self.0.lock().expect("no holder panics");
-                    latest.retain(|(earlier, _)| earlier.peer != refused.peer);
-                    latest.truncate(MAX_REFUSALS - 1);
-                    latest.push_front((refused, Instant::now()));
-                    1
-                }
-                Err(RecvError::Lagged(count)) => count,
-                Err(RecvError::Closed) => return,
-            };
-            self.1.fetch_add(count, Ordering::Relaxed);
-        }
-    }
-
-    pub(super) fn count(&self) -> u64 {
-        self.1.load(Ordering::Relaxed)
-    }
-
-    fn recent(&self) -> Vec<Refused> {
-        let latest = self.0.lock().expect("no holder panics");
-        latest
-            .iter()
-            .filter(|(_, at)| at.elapsed() < REFUSAL_LIFE)
-            .map(|(refused, _)| refused.clone())
-            .collect()
-    }
-}
 
 pub(super) async fn doctor(server: App) -> Json<Vec<Finding>> {
     let endpoint = server.node.transport().endpoint();

@@ -32,19 +32,19 @@ pub(super) async fn put(
     server: App,
     Json(api::Put { key, value, once }): Json<api::Put>,
 ) -> Answer<api::Written> {
-    write(&server, key.clone(), once, Write::Put { key, value: value.0 }).await
+    write(&server, open(&key)?, once, Write::Put { key, value: value.0 }).await
 }
 
 pub(super) async fn del(
     server: App,
     Json(api::Del { key, once }): Json<api::Del>,
 ) -> Answer<api::Written> {
-    write(&server, key.clone(), once, Write::Delete { key }).await
+    write(&server, open(&key)?, once, Write::Delete { key }).await
 }
 
 pub(super) async fn cas(server: App, Json(body): Json<api::Cas>) -> Answer<api::Written> {
     let [old, new] = [body.old, body.new].map(|value| Some(value?.0));
-    write(&server, body.key.clone(), body.once, Write::Swap { key: body.key, old, new }).await
+    write(&server, open(&body.key)?, body.once, Write::Swap { key: body.key, old, new }).await
 }
 
 pub(super) async fn list(server: App, Json(body): Json<api::Prefix>) -> Answer<Vec<api::Pair>> {
@@ -100,6 +100,15 @@ pub(super) async fn remove_item(
 ) -> Answer<api::Written> {
     let key = catalog::key(&body.id);
     write(&server, key.clone(), None, Write::Delete { key }).await
+}
+
+/// A key that users may write.
+fn open(key: &str) -> Result<String, Refusal> {
+    if key.starts_with("dunlin/") {
+        let error = "keys that start with dunlin/ are the nodes' own; choose another";
+        return Err(Refusal::new(StatusCode::BAD_REQUEST, error));
+    }
+    Ok(key.to_owned())
 }
 
 async fn write(

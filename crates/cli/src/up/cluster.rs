@@ -1,6 +1,6 @@
 //! Which cluster to enter, and through whom.
 
-use std::{fs, path::PathBuf};
+use std::path::PathBuf;
 
 use anyhow::{Context, Result, ensure};
 use dunlin::{
@@ -69,7 +69,7 @@ impl Entrance {
 
     fn passphrase(&self) -> Result<Option<Passphrase>> {
         if let Some(path) = &self.secret_file {
-            let read = || anyhow::Ok(text::decode(&fs::read(path)?)?.parse()?);
+            let read = || anyhow::Ok(text::read(path)?.parse()?);
             let failed = || format!("cannot read the passphrase in {}", path.display());
             return read().map(Some).with_context(failed);
         }

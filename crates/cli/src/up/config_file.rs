@@ -3,7 +3,6 @@
 use std::{
     collections::BTreeMap,
     fmt::Display,
-    fs,
     num::{NonZeroU16, NonZeroU32},
     path::{Path, PathBuf},
 };
@@ -73,7 +72,7 @@ enum List {
 }
 
 pub(super) fn read(path: &Path) -> Result<(Settings, Entrance)> {
-    let read = || parse_or_blame(&text::decode(&fs::read(path)?)?, path);
+    let read = || parse_or_blame(&text::read(path)?, path);
     read().with_context(|| format!("cannot use the settings in {}", path.display()))
 }
 
