@@ -47,7 +47,7 @@ pub struct Config {
     /// How many bytes of them are kept. Default: 64 MiB.
     pub retention_bytes: usize,
     /// How long messages wait for an earlier one before it is reported as a gap. The time starts
-    /// again with each step of a repair, and with each new neighbour. Default: 5 s.
+    /// again with each step of a repair, and when a neighbour comes or goes. Default: 5 s.
     pub gap_timeout: Duration,
     /// How many bytes may wait so. Past that, the gap is reported at once. Default: 64 MiB.
     pub held_bytes: usize,

@@ -147,7 +147,9 @@ impl Driver {
     fn on_membership(&mut self, event: membership::Event) {
         match event {
             membership::Event::NeighborUp(peer) => self.add_neighbor(peer),
-            membership::Event::NeighborDown(peer, _) => self.protocol.handle_neighbor_down(peer),
+            membership::Event::NeighborDown(peer, _) => {
+                self.protocol.handle_neighbor_down(peer, Instant::now())
+            }
             membership::Event::Lagged => self.reset_neighbors(),
             _ => {}
         }

@@ -167,10 +167,12 @@ impl Protocol {
     }
 
     /// This peer no longer is.
-    pub fn handle_neighbor_down(&mut self, peer: PeerId) {
+    pub fn handle_neighbor_down(&mut self, peer: PeerId, now: Instant) {
         self.links.remove(&peer);
         self.trees.remove(peer);
         self.shun_the_worst();
+        // The one that takes its place may have what is missing.
+        self.order.wait_anew(now);
     }
 
     /// No more can be sent to `peer` for now.

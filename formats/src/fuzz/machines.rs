@@ -68,7 +68,7 @@ impl Machine for Gossip {
     }
 
     fn link(&mut self, peer: PeerAddr, is_up: bool, now: Instant) {
-        self.protocol.handle_neighbor_down(peer.id());
+        self.protocol.handle_neighbor_down(peer.id(), now);
         if is_up {
             self.protocol.handle_neighbor_up(peer, None, now);
             let own = ("chat".parse().expect("it is a topic"), "own".into());

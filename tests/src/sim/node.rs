@@ -255,7 +255,7 @@ impl Node {
                 }
                 Output::Event(Event::NeighborDown(peer, reason)) => {
                     self.neighbors_lost.push(reason);
-                    self.pubsub.handle_neighbor_down(peer);
+                    self.pubsub.handle_neighbor_down(peer, now);
                     self.review_list(peer, now);
                 }
                 Output::Event(Event::MemberChanged(member)) => {

@@ -6,7 +6,7 @@ use std::{
 };
 
 use super::{
-    Output,
+    FREEZE, Output,
     batch::{Batch, Header},
 };
 use crate::{
@@ -217,7 +217,9 @@ impl Order {
             } else {
                 since + if is_new_epoch { held.epoch_wait } else { Duration::ZERO }
             };
-            if now.is_some_and(|now| now < due) {
+            if let Some(now) = now.filter(|now| *now < due) {
+                // Only a deadline that was missed shows a freeze.
+                let due = due.min(now + FREEZE);
                 sequence.deadline = Some(due);
                 self.deadlines.insert((due, key.clone()));
                 return;

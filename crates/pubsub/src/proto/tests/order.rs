@@ -15,6 +15,38 @@ fn a_newcomer_does_not_wait_for_what_came_before_it() {
     assert_eq!(drain(&mut reader, now).events, ["after"]);
 }
 
+/// A reader that has the second of two messages, and the first one.
+fn one_behind(now: Instant) -> (Protocol, Message) {
+    let (mut author, mut reader) = (start(0, &[1], now), start(1, &[0, 2], now));
+    let [first, second] = ["1", "2"].map(|text| gossip(&mut author, text, now + MS));
+    receive(&mut reader, 0, &second, now + MS);
+    (reader, first)
+}
+
+fn run_until(protocol: &mut Protocol, end: Instant) {
+    while protocol.poll_timeout().is_some_and(|due| due <= end) {
+        wake(protocol);
+    }
+}
+
+#[test]
+fn a_freeze_about_as_long_as_the_wait_for_a_message_makes_no_gap() {
+    let now = Instant::now();
+    let ((mut reader, first), thaw) = (one_behind(now), now + 5500 * MS);
+    reader.handle_timeout(thaw);
+    assert_eq!(receive(&mut reader, 0, &first, thaw + MS).events, ["1", "2"]);
+}
+
+#[test]
+fn the_wait_for_a_message_leaves_time_to_replace_a_neighbour() {
+    let now = Instant::now();
+    let (mut reader, first) = one_behind(now);
+    run_until(&mut reader, now + 4 * SECOND);
+    reader.handle_neighbor_down(id(0), now + 4 * SECOND);
+    run_until(&mut reader, now + 8 * SECOND);
+    assert_eq!(receive(&mut reader, 3, &first, now + 8 * SECOND).events, ["1", "2"]);
+}
+
 #[test]
 fn the_cache_and_the_held_batches_keep_to_their_limit() {
     let now = Instant::now();

@@ -107,7 +107,7 @@ fn a_badly_scored_neighbour_is_lazy_unless_it_is_the_only_one() {
     publish(&mut author, "hi", now);
     assert_eq!(drain(&mut author, now).pushed(), [2, 3]);
 
-    [2, 3].map(id).into_iter().for_each(|peer| author.handle_neighbor_down(peer));
+    [2, 3].map(id).into_iter().for_each(|peer| author.handle_neighbor_down(peer, now));
     publish(&mut author, "hi", now);
     assert_eq!(drain(&mut author, now).pushed(), [1]);
 }
