@@ -23,7 +23,7 @@ pub use self::browser::Browser;
 pub use self::{
     api::Api,
     lab::{Host, Lab},
-    running::{Finished, Running},
+    running::{Finished, Running, memory_of},
 };
 
 /// How long anything that is waited for may take, on a machine that is busy.

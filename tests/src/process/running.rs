@@ -83,12 +83,12 @@ impl Running {
 
     /// The memory that it holds, in bytes. This needs Linux.
     pub fn resident_bytes(&self) -> Result<u64> {
-        self.memory("VmRSS:")
+        memory_of(self.child.id(), "VmRSS:")
     }
 
     /// The most that it has held.
     pub fn peak_bytes(&self) -> Result<u64> {
-        self.memory("VmHWM:")
+        memory_of(self.child.id(), "VmHWM:")
     }
 
     /// Whether it has ended.
@@ -105,14 +105,6 @@ impl Running {
         }
         let status = self.child.wait()?.code();
         Ok(Finished { status, stdout: self.read("out")?, stderr: self.read("err")? })
-    }
-
-    fn memory(&self, key: &str) -> Result<u64> {
-        let status = fs::read_to_string(format!("/proc/{}/status", self.child.id()))?;
-        let line = status.lines().find_map(|line| line.strip_prefix(key));
-        let kib: u64 =
-            line.context("the process has ended")?.trim_end_matches("kB").trim().parse()?;
-        Ok(kib * 1024)
     }
 
     fn read(&self, name: &str) -> Result<String> {
@@ -142,4 +134,12 @@ impl Finished {
         ensure!(self.status == Some(status) && self.stdout.is_empty(), "not refused: {self:?}");
         Ok(self.stderr)
     }
+}
+
+/// The bytes on one line of a process's status, such as `VmRSS:`. This needs Linux.
+pub fn memory_of(process: u32, key: &str) -> Result<u64> {
+    let status = fs::read_to_string(format!("/proc/{process}/status"))?;
+    let line = status.lines().find_map(|line| line.strip_prefix(key));
+    let kib: u64 = line.context("the process has ended")?.trim_end_matches("kB").trim().parse()?;
+    Ok(kib * 1024)
 }

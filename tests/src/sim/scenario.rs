@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use rand::RngExt;
+
 use super::{Conditions, Fault, Sim};
 
 /// One second.
@@ -46,6 +48,18 @@ pub(super) fn turn_over(sim: &mut Sim, second: usize, spared: usize) {
         sim.crash(victim)
     }
     sim.grow(1, SECOND);
+}
+
+/// For this many seconds, has the nodes publish at the rate and length of an idle cluster's
+/// announcements, which spares each of them a directory.
+pub fn announce(sim: &mut Sim, seconds: u32) {
+    let (per_second, text) = (dunlin::discovery::Config::default().idle_rate, "a".repeat(330));
+    let running = Vec::from_iter(sim.running().map(|(number, _)| number));
+    for _ in 0..seconds * per_second {
+        let author = running[sim.rng.random_range(..running.len())];
+        sim.publish(author, &text);
+        sim.run(SECOND / per_second);
+    }
 }
 
 /// How bad peers stand at the end of a run.

@@ -2,6 +2,7 @@
 
 #[cfg(unix)]
 mod cluster;
+mod cost;
 #[cfg(unix)]
 mod library;
 #[cfg(unix)]

@@ -16,6 +16,7 @@ pub(crate) const EXPERIMENTS: &[Experiment] = &[
     ("scoring", scoring),
     ("herd", herd),
     ("swarm", swarm),
+    ("cost", crate::cost::run),
 ];
 
 fn mass_failure(_: &str) -> Result<()> {
@@ -44,17 +45,12 @@ fn member_list(_: &str) -> Result<()> {
     let deaths = sim.running().map(|(_, node)| node.deaths_seen).max().unwrap_or(0);
     sim.run(60 * SECOND);
 
-    // These stand for the announcer's messages, at their rate and of their length.
-    let per_second = dunlin::discovery::Config::default().idle_rate;
-    let announcement = "a".repeat(330);
     let mut rate = |announcing: bool| {
         let before = sim.bytes_sent;
-        for tick in 0..60 * per_second as usize {
-            if announcing {
-                let author = sim.running().nth(tick * 7919 % SIZE).map_or(0, |(number, _)| number);
-                sim.publish(author, &announcement);
-            }
-            sim.run(SECOND / per_second);
+        if announcing {
+            scenario::announce(&mut sim, 60)
+        } else {
+            sim.run(60 * SECOND)
         }
         (sim.bytes_sent - before) as f64 / 60e3 / SIZE as f64
     };
