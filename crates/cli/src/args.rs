@@ -265,7 +265,9 @@ pub(crate) fn peer(text: &str) -> Result<(String, Option<String>), &'static str>
             .map(|id: dunlin::identity::PeerId| (id.to_string(), None))
             .or(Err(FORM));
     };
-    host.rsplit_once(':').and_then(|(_, port)| port.parse::<u16>().ok()).ok_or(FORM)?;
+    host.rsplit_once(':')
+        .and_then(|(_, port)| port.parse::<std::num::NonZeroU16>().ok())
+        .ok_or(FORM)?;
     Ok((id.to_owned(), Some(host.to_owned())))
 }
 

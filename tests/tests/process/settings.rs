@@ -71,3 +71,58 @@ fn joining_another_cluster_lasts_and_keeps_the_old_secret() {
     let files = fs::read_dir(b.path("data")).unwrap().map(|entry| entry.unwrap().path());
     assert_eq!(files.filter(|path| fs::read(path).is_ok_and(|bytes| bytes == old)).count(), 1);
 }
+
+/// A port in use, which fails a start at its last step.
+fn taken_port() -> (UdpSocket, String) {
+    let socket = UdpSocket::bind("127.0.0.1:0").unwrap();
+    let port = socket.local_addr().unwrap().port().to_string();
+    (socket, port)
+}
+
+#[test]
+fn an_unedited_file_does_not_drop_the_allowlist_of_a_start_that_failed_or_used_another_file() {
+    let (_socket, port) = taken_port();
+    for has_failed in [true, false] {
+        let (mut a, strict) = (machine(), ["--network", "local", "--auth", "allowlist"]);
+        fs::create_dir(a.path("data")).unwrap();
+        fs::write(a.path("data/config.toml"), "auth = 'open'").unwrap();
+        if has_failed {
+            a.refused(&[&["up", "--port", &port], &strict[..]].concat(), 1).unwrap();
+        } else {
+            let other = a.path("other.toml");
+            fs::write(&other, "").unwrap();
+            a.up(&[&["--config", arg(&other)], &strict[..]].concat()).unwrap();
+            a.down().unwrap();
+        }
+        a.up(&["--network", "local"]).unwrap();
+        assert_eq!(a.json(&["auth"]).unwrap()["mode"], "allowlist");
+    }
+}
+
+#[test]
+fn a_move_to_another_cluster_that_fails_leaves_each_cluster_its_peers() {
+    let ([old], [new], [mut a]) = (cluster(), cluster(), cluster());
+    let (ticket, (_socket, port)) = (old.run(&["invite"]).unwrap(), taken_port());
+    for contact in [&old, &new] {
+        a.down().unwrap();
+        a.up(&["--join", &contact.run(&["invite"]).unwrap()]).unwrap();
+        a.wait_for_members(2).unwrap();
+    }
+    a.down().unwrap();
+    for _ in 0..2 {
+        a.refused(&["up", "--join", &ticket, "--port", &port], 1).unwrap();
+    }
+    a.up(&[]).unwrap();
+    let peers = a.json(&["peers"]).unwrap();
+    let peers = Vec::from_iter(peers.as_array().unwrap().iter().map(|peer| &peer["id"]));
+    assert_eq!(peers, [&new.id().unwrap()]);
+}
+
+#[test]
+fn a_name_is_found_in_either_of_its_unicode_forms() {
+    let ([a], mut b) = (cluster(), machine());
+    let ticket = a.run(&["invite"]).unwrap();
+    b.up(&["--network", "local", "--name", "Zo\u{eb}", "--join", &ticket]).unwrap();
+    a.wait_for_members(2).unwrap();
+    assert_eq!(a.json(&["allow", "Zoe\u{308}"]).unwrap()["id"], b.id().unwrap());
+}

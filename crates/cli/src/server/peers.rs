@@ -104,6 +104,8 @@ pub(super) fn resolve_among(
     more: impl IntoIterator<Item = PeerId>,
 ) -> Result<PeerId, Refusal> {
     let (text, policy) = (text.trim(), membership.admission().policy());
+    let as_name = text.parse::<PeerName>().ok();
+    let is_called = |name: &Option<PeerName>| name.is_some() && *name == as_name;
     let mut known =
         BTreeMap::<_, Option<PeerName>>::from_iter(more.into_iter().map(|id| (id, None)));
     known.extend(policy.allowed.iter().chain(&policy.revoked).map(|id| (*id, None)));
@@ -111,11 +113,11 @@ pub(super) fn resolve_among(
     known.extend(membership.members().into_iter().map(|member| (member.id(), member.profile.name)));
     known.retain(|id, name| {
         let is_prefix = !text.is_empty() && id.to_string().starts_with(&text.to_ascii_lowercase());
-        is_prefix || name.as_ref().is_some_and(|name| name.as_str() == text)
+        is_prefix || is_called(name)
     });
     // A name may be all hex digits, as `ada` is. It then counts for more than a prefix.
-    if known.values().flatten().any(|name| name.as_str() == text) {
-        known.retain(|_, name| name.as_ref().is_some_and(|name| name.as_str() == text));
+    if known.values().any(is_called) {
+        known.retain(|_, name| is_called(name));
     }
     let found = text.parse().map_or_else(|_| known.into_keys().collect(), |id| vec![id]);
     let (status, error) = match found[..] {

@@ -32,6 +32,9 @@ pub(super) struct State {
     standing: Standing,
     last_port: u16,
     epoch: u64,
+    /// The cluster that `peers.json` belongs to, if a start has asked for another than the stored.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    peers_of: Option<String>,
 }
 
 /// What `config.toml` said at the last start. A setting that has not changed since must not undo a
@@ -78,6 +81,7 @@ impl Memory {
         let last = self.state.settings.network.unwrap_or_default();
         if let Some(mode) = given.flags.network.or(given.file.network).filter(|mode| *mode < last) {
             self.state.settings.network = Some(mode);
+            self.state.standing.network = given.standing.network;
             let before = self.state.settings.reach.clone();
             self.state.settings.reach.forget_servers();
             if before != self.state.settings.reach {
@@ -106,36 +110,46 @@ impl Memory {
         let needs = "a peer admits only those who know its secret; give --secret-file or \
                      DUNLIN_SECRET too, or --join with a ticket";
         ensure!(secret.is_some() || cluster.by_hand.is_empty(), Usage(needs.into()));
+        if secret.is_none() && self.dir.file("peers.json").exists() {
+            tracing::warn!(
+                "{SECRET} is gone, so this founds a new cluster; to go back, give --join"
+            );
+        }
         Ok((secret.unwrap_or_else(ClusterSecret::generate), cluster))
     }
 
     /// The store, with the peers of this cluster. Those of another are put by for its return.
-    pub(super) fn open_store(&self, secret: &ClusterSecret) -> Result<Store> {
-        let put_by = |secret| self.dir.file(&format!("peers.{}.json", tag(secret)));
-        let peers = self.dir.file("peers.json");
+    pub(super) fn open_store(&mut self, secret: &ClusterSecret) -> Result<Store> {
+        let (dir, new) = (self.dir.clone(), tag(secret));
+        let put_by = |cluster: &str| dir.file(&format!("peers.{cluster}.json"));
+        let peers = dir.file("peers.json");
         let failed = || format!("cannot move {}", peers.display());
-        if let Some(old) = self.secret.as_ref().filter(|old| *old != secret && peers.exists()) {
-            fs::rename(&peers, put_by(old)).with_context(failed)?;
+        let old = self.state.peers_of.clone().or(self.secret.as_ref().map(tag));
+        if let Some(old) = old.filter(|old| *old != new) {
+            if peers.exists() {
+                fs::rename(&peers, put_by(&old)).with_context(failed)?;
+            }
+            self.write_down(|state| state.peers_of = Some(new.clone()))?;
         }
-        if !peers.exists() && put_by(secret).exists() {
-            fs::rename(put_by(secret), &peers).with_context(failed)?;
+        if !peers.exists() && put_by(&new).exists() {
+            fs::rename(put_by(&new), &peers).with_context(failed)?;
         }
         Ok(Store::open(self.dir.path(), RegistryConfig::default())?)
     }
 
     /// Settles the settings. A stricter admission takes effect at once.
     pub(super) fn adopt(&mut self, given: Given, admission: &Admission) -> Result<()> {
-        let Given { flags, mut file, file_is_standing, .. } = given;
+        let Given { flags, mut file, file_is_standing, standing: own_file, .. } = given;
         let (standing, last) = (&mut self.state.standing, &self.state.settings);
-        if file_is_standing
-            && is_unchanged(&mut standing.network, file.network)
+        if is_unchanged(&mut standing.network, own_file.network)
+            && file_is_standing
             && let Some(last) = last.network.filter(|_| flags.network.is_none())
             && let Some(wider) = file.network.take_if(|mode| *mode > last)
         {
             tracing::warn!("staying in {last} mode as before; for {wider}, give --network {wider}");
         }
-        if file_is_standing
-            && is_unchanged(&mut standing.auth, file.auth)
+        if is_unchanged(&mut standing.auth, own_file.auth)
+            && file_is_standing
             && file
                 .auth
                 .take_if(|mode| flags.auth.is_none() && *mode > admission.policy().mode)
@@ -143,17 +157,26 @@ impl Memory {
         {
             tracing::warn!("keeping to the allowlist as before; to drop it, give --auth open");
         }
+        let before = std::mem::replace(&mut standing.reach, own_file.reach);
         if file_is_standing {
-            let before = std::mem::replace(&mut standing.reach, file.reach.clone());
             file.reach.keep_closed(&before, &last.reach);
         }
         self.state.settings = flags.or(file).or(last.clone());
         if let Some(stricter) =
             self.state.settings.auth.filter(|mode| *mode < admission.policy().mode)
         {
+            self.write_down(|state| state.standing.auth = own_file.auth)?;
             admission.set_mode(stricter)?;
         }
         Ok(())
+    }
+
+    /// Makes one change that holds even if this start fails.
+    fn write_down(&mut self, change: impl Fn(&mut State)) -> Result<()> {
+        let mut stored = store::load(&self.dir.file(STATE))?.unwrap_or_default();
+        change(&mut stored);
+        change(&mut self.state);
+        Ok(store::save(&self.dir.file(STATE), &stored)?)
     }
 
     pub(super) fn settings(&self) -> &Settings {
@@ -177,7 +200,8 @@ impl Memory {
         config.library.upload_limit = settings.upload_limit.and_then(NonZeroU64::new);
         config.library.download_limit = settings.download_limit.and_then(NonZeroU64::new);
         if let Some(CatalogSource::File(path)) = settings.catalog {
-            dunlin::library::Catalog::load(&path)?;
+            dunlin::library::Catalog::load(&path)
+                .map_err(|error| anyhow!("{error}; to do without one, give --catalog none"))?;
             config.library.catalog_file = Some(path);
         }
         config.discovery.announce = settings.no_announcer != Some(true);

@@ -114,6 +114,8 @@ pub(super) struct Given {
     pub(super) clusters: [Cluster; 3],
     /// Whether the file is the data folder's own, and was not named with this command.
     pub(super) file_is_standing: bool,
+    /// What the data folder's own file says, even if another is in use.
+    pub(super) standing: Settings,
 }
 
 impl Given {
@@ -164,8 +166,13 @@ impl Given {
             None if standing.exists() => config_file::read(&standing)?,
             None => Default::default(),
         };
+        let standing = match args.config {
+            Some(_) => config_file::read(&standing).unwrap_or_default().0,
+            None => file.clone(),
+        };
         Ok(Self {
             flags,
+            standing,
             file,
             clusters: [by_flag.resolve()?, by_environment.resolve()?, by_file.resolve()?],
             file_is_standing: args.config.is_none(),
