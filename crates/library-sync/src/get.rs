@@ -61,6 +61,8 @@ pub struct Fetched {
     pub bytes_fetched: u64,
     /// Who sent them.
     pub sources: Vec<Source>,
+    /// Whether the item was written. If not, it was current.
+    pub changed: bool,
 }
 
 /// One member's part in a download.
@@ -176,7 +178,7 @@ async fn fetch(
     state.reports.count(|counters| counters.bytes_hashed += stage.bytes_hashed);
     let sources = operation.unless_cancelled(download.chunks(&item, &stage, missing)).await??;
     on_disk(&item, move |item| item.commit(&stage, Origin::Download, force)).await?;
-    Ok(Fetched::new(&offer, size, sources))
+    Ok(Fetched { changed: true, ..Fetched::new(&offer, size, sources) })
 }
 
 async fn on_disk<T: Send + 'static>(
@@ -191,6 +193,6 @@ impl Fetched {
     fn new(offer: &Offer, bytes_total: u64, sources: Vec<Source>) -> Self {
         let (id, manifest_hash) = (offer.id.clone(), offer.manifest_hash);
         let bytes_fetched = sources.iter().map(|source| source.bytes).sum();
-        Self { id, manifest_hash, bytes_total, bytes_fetched, sources }
+        Self { id, manifest_hash, bytes_total, bytes_fetched, sources, changed: false }
     }
 }

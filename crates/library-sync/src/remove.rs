@@ -50,7 +50,7 @@ pub(crate) fn remove(item: &Item, request: &Remove, catalog: &Catalog) -> Result
         );
     } else if !folder.metadata(SENTINEL)?.is_some_and(|metadata| metadata.is_file()) {
         return match folder.contains(names::DOWNLOAD)? {
-            true => refuse("its download is unfinished, so cancel and discard that instead"),
+            true => refuse("its download is unfinished, so use `cancel --discard` instead"),
             false => refuse("it is no item, since it has no regular file version.ini"),
         };
     }

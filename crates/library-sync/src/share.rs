@@ -31,7 +31,7 @@ pub struct Share {
     /// with a count if other content was shared under it.
     pub version: Option<Version>,
     /// Whether to replace an item of that id that was made or edited inside the library, or to
-    /// replace one with an empty folder.
+    /// replace one with a folder that looks like a mistake, such as an empty one.
     pub force: bool,
 }
 
@@ -185,11 +185,8 @@ fn copy_in(
         Some((_, old)) if old.manifest.hash() == manifest.hash() => return Ok((old, source)),
         Some((home, old)) if !request.force => {
             item.check_replaceable(&home, &old, Origin::Share)?;
-            // That is what the mount point of an unplugged disk looks like.
-            let is_empty = |scan: &Scan| scan.manifest.entries().iter().all(|e| e.path == SENTINEL);
-            if is_empty(&source) && !is_empty(&old) {
-                let (path, reason) = (home.path().into(), "has content that an empty folder lacks");
-                return Err(Error::OwnWork { path, reason, files: Vec::new() });
+            if let Some((reason, files)) = suspect_a_mistake(request, &source, &old) {
+                return Err(Error::OwnWork { path: home.path().into(), reason, files });
             }
         }
         _ => {}
@@ -202,6 +199,35 @@ fn copy_in(
         return Err(changed(folder));
     }
     Ok((item.commit(&stage, Origin::Share, request.force)?, source))
+}
+
+/// Why `source` may not be meant as the next version of `old`, whose files may be the only copies.
+fn suspect_a_mistake(
+    request: &Share,
+    source: &Scan,
+    old: &Scan,
+) -> Option<(&'static str, Vec<String>)> {
+    let content = |scan: &Scan| {
+        let entries = scan.manifest.entries().iter().filter(|entry| entry.path != SENTINEL);
+        Vec::from_iter(entries.map(|entry| entry.path.clone()))
+    };
+    let (files, is_in) = (content(old), |scan: &Scan, path| scan.manifest.find(path).is_some());
+    let skipped = source.skipped.iter().map(|skipped| &skipped.path);
+    let left_out = Vec::from_iter(skipped.filter(|path| is_in(old, path)).cloned());
+    let is_unlabelled = request.id.is_none() && request.version.is_none() && lacks_version(source);
+    if files.is_empty() {
+        None
+    } else if !left_out.is_empty() {
+        // Such as a link to the library's copy, made to save space.
+        Some(("has files that can no longer be copied from the folder", left_out))
+    } else if content(source).is_empty() {
+        // That is what the mount point of an unplugged disk looks like.
+        Some(("has content that an empty folder lacks", Vec::new()))
+    } else if is_unlabelled && !files.iter().any(|path| is_in(source, path)) {
+        Some(("has nothing in common with this folder but its name", files))
+    } else {
+        None
+    }
 }
 
 fn with_sentinel(manifest: &Manifest, sentinel: &str) -> Manifest {

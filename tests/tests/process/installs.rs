@@ -130,6 +130,40 @@ fn an_empty_folder_replaces_an_item_only_by_force() {
 }
 
 #[test]
+fn a_folder_that_only_has_the_name_of_a_shared_one_replaces_it_only_by_force() {
+    let [a] = cluster();
+    folder::write(&a.path("one/x"), &[("thesis", b"only")]).unwrap();
+    folder::write(&a.path("other/x"), &[("photo", b"1")]).unwrap();
+    a.run(&["share", arg(&a.path("one/x"))]).unwrap();
+    assert_says(&a.refused(&["share", arg(&a.path("other/x"))], 1).unwrap(), "nothing in common");
+    assert!(a.item("x/thesis").exists());
+    a.run(&["share", arg(&a.path("other/x")), "--id", "x"]).unwrap();
+}
+
+#[test]
+fn a_file_that_became_a_link_to_its_copy_is_not_lost_in_the_next_share() {
+    let [a] = cluster();
+    folder::write(&a.path("x"), &[("large", b"only"), ("notes", b"1")]).unwrap();
+    a.run(&["share", arg(&a.path("x"))]).unwrap();
+    fs::remove_file(a.path("x/large")).unwrap();
+    symlink(a.item("x/large"), a.path("x/large")).unwrap();
+    assert_says(&a.refused(&["share", arg(&a.path("x"))], 1).unwrap(), "large");
+    assert_eq!(fs::read(a.path("x/large")).unwrap(), b"only");
+}
+
+#[test]
+fn an_update_that_needs_no_data_is_not_called_current() {
+    let [a, b] = cluster();
+    folder::write(&a.path("x"), &[("a", b"2\n"), ("old", b"old")]).unwrap();
+    a.run(&["share", arg(&a.path("x")), "--version", "1"]).unwrap();
+    b.run(&["get", "x"]).unwrap();
+    fs::remove_file(a.path("x/old")).unwrap();
+    a.run(&["share", arg(&a.path("x")), "--version", "2"]).unwrap();
+    assert_says(&b.run(&["get", "x"]).unwrap(), "fetched 0 B");
+    assert_says(&b.run(&["get", "x"]).unwrap(), "is current");
+}
+
+#[test]
 fn cancel_ends_a_download_whose_source_is_frozen_and_can_discard_it() {
     let [a, b] = cluster();
     folder::write(&a.item("x"), &[("large", b"content")]).unwrap();

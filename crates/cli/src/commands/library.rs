@@ -150,7 +150,7 @@ fn get(client: &Client, args: args::Get, json: bool) -> Result<()> {
     let request = request::Get { id, manifest, force, wait: Some(wait) };
     let fetched: Fetched = progress::during(client, &request.id, || client.post("get", &request))?;
     let status: api::Status = client.get("status")?;
-    if status.members == 1 && fetched.bytes_fetched == 0 {
+    if status.members == 1 && !fetched.changed {
         output::note("warning: no other member is alive, so a newer version would not be seen");
     }
     if json {
@@ -158,11 +158,9 @@ fn get(client: &Client, args: args::Get, json: bool) -> Result<()> {
     }
     let path = Path::new(&status.library).join(fetched.id.as_str());
     let (id, total) = (&fetched.id, output::size(fetched.bytes_total));
-    match fetched.bytes_fetched {
-        0 => output::line(format_args!("{id} is current in {} ({total})", path.display())),
-        bytes => {
-            let (path, bytes) = (path.display(), output::size(bytes));
-            output::line(format_args!("{id} is in {path} (fetched {bytes} of {total})"))
-        }
+    let (path, bytes) = (path.display(), output::size(fetched.bytes_fetched));
+    match fetched.changed {
+        true => output::line(format_args!("{id} is in {path} (fetched {bytes} of {total})")),
+        false => output::line(format_args!("{id} is current in {path} ({total})")),
     }
 }
