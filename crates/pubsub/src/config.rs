@@ -15,8 +15,8 @@ pub struct Config {
     /// How long an advertised message may take to come by itself before it is asked for. Shorter
     /// repairs sooner, and fetches twice what was only slow. Default: 200 ms.
     pub graft_timeout: Duration,
-    /// On slow links it may take this many round trips instead. Fewer gives the shared tree more
-    /// links, for shorter paths and more duplicates. Default: 4.
+    /// On slow links it may take this many round trips instead, up to two fifths of `gap_timeout`.
+    /// Fewer gives the shared tree more links, for shorter paths and more duplicates. Default: 4.
     pub graft_round_trips: u32,
     /// How long a neighbour has to answer before the next is asked, or two of its round trips if
     /// that is longer. Default: 300 ms.

@@ -14,7 +14,7 @@ use super::{
     missing::{Source, Verdict},
     wire::{Advert, MAX_IDS},
 };
-use crate::{identity::PeerId, membership::Conduct};
+use crate::{Config, identity::PeerId, membership::Conduct};
 
 impl Protocol {
     /// How long an advertised batch may take to come by itself. A path along the tree can be longer
@@ -23,7 +23,7 @@ impl Protocol {
         let mut trips = Vec::from_iter(self.links.values().filter_map(Link::round_trip));
         trips.sort_unstable();
         let median = trips.get(trips.len() / 2).copied().unwrap_or_default();
-        self.config.graft_timeout.max(median * self.config.graft_round_trips)
+        stretch(self.config.graft_timeout, median * self.config.graft_round_trips, &self.config)
     }
 
     pub(super) fn on_ihave(&mut self, from: PeerId, adverts: &[Advert], now: Instant) {
@@ -84,7 +84,7 @@ impl Protocol {
             best.was_asked = true;
             requests.entry(best.peer).or_default().push(id);
             let round_trip = links.get(&best.peer).and_then(Link::round_trip).unwrap_or_default();
-            Verdict::Wait(config.graft_retry.max(2 * round_trip))
+            Verdict::Wait(stretch(config.graft_retry, 2 * round_trip, config))
         });
         for (peer, ids) in requests {
             self.links.entry(peer).and_modify(|link| link.note_question(ids[0], now));
@@ -94,4 +94,10 @@ impl Protocol {
             }
         }
     }
+}
+
+/// Lengthens a wait to what was `measured`, but leaves time for a repair before the gap. A peer's
+/// only round trip may have lasted a whole freeze or partition.
+fn stretch(wait: Duration, measured: Duration, config: &Config) -> Duration {
+    wait.max(measured.min(config.gap_timeout * 2 / 5))
 }

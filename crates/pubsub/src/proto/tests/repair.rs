@@ -1,7 +1,10 @@
 //! Fetching what did not come, and what counts against a neighbour.
 
 use super::{super::wire::MAX_IDS, *};
-use crate::identity::cbor;
+use crate::{
+    identity::cbor,
+    membership::{self, proto::Local},
+};
 
 #[test]
 fn the_best_scored_source_is_asked_first_and_one_that_never_answers_is_reported() {
@@ -33,6 +36,21 @@ fn an_answer_is_timed_on_the_askers_clock() {
         receive(&mut reader, 2, &message, asked + 70 * MS).conduct,
         [Conduct::RoundTrip(70 * MS), Conduct::Valid].map(|conduct| (id(2), conduct))
     );
+}
+
+#[test]
+fn one_round_trip_through_a_freeze_does_not_put_off_the_request_until_the_gap() {
+    let now = Instant::now();
+    let offer = advert(&gossip(&mut start(0, &[1], now), "hi", now), 1);
+    let local = Local::new(key(1), ClusterSecret::from_bytes([7; 32]).scope(), id(1).into());
+    let mut membership = membership::proto::Protocol::new(local, Default::default(), 1, now);
+    membership.handle_conduct(id(2), Conduct::RoundTrip(8 * SECOND), now);
+    let mut reader = start(1, &[2], now);
+    reader.handle_scores(|peer| membership.score(peer), now);
+    receive(&mut reader, 2, &offer, now);
+    let asked = wake(&mut reader);
+    assert_eq!(drain(&mut reader, asked).grafted(), [2]);
+    assert!(asked < now + Config::default().gap_timeout);
 }
 
 #[test]
