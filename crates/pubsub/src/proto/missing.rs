@@ -10,7 +10,8 @@ use crate::identity::PeerId;
 
 /// Twice what a full cache offers. No peer may fill more than half of the room that is left.
 const MAX_MISSING: usize = 1 << 18;
-/// How many of the neighbours that advertised one batch are remembered.
+/// How many of the peers that advertised one batch are remembered. At the limit, the earliest that is
+/// no neighbour makes room.
 const MAX_SOURCES: usize = 8;
 
 /// A deadline, and a counter that keeps equal deadlines in the order of advertisement.
@@ -29,6 +30,8 @@ pub(super) struct Source {
 pub(super) struct Wanted {
     /// In the order that they advertised it. There is at least one.
     pub(super) sources: Vec<Source>,
+    /// The first to advertise it, in whose share it counts.
+    first: PeerId,
     timer: Timer,
 }
 
@@ -50,7 +53,13 @@ pub(super) struct Missing {
 
 impl Missing {
     /// Returns false if the source has advertised more than its share.
-    pub(super) fn add(&mut self, id: BatchId, source: Source, deadline: Instant) -> bool {
+    pub(super) fn add(
+        &mut self,
+        id: BatchId,
+        source: Source,
+        deadline: Instant,
+        is_neighbor: impl Fn(PeerId) -> bool,
+    ) -> bool {
         let room = MAX_MISSING - self.wanted.len();
         match self.wanted.entry(id) {
             Entry::Occupied(wanted) => {
@@ -58,7 +67,12 @@ impl Missing {
                 match sources.iter().position(|known| known.peer == source.peer) {
                     Some(index) => sources[index].was_asked = false,
                     None if sources.len() < MAX_SOURCES => sources.push(source),
-                    None => {}
+                    None => {
+                        if let Some(former) = sources.iter().position(|s| !is_neighbor(s.peer)) {
+                            sources.remove(former);
+                            sources.push(source);
+                        }
+                    }
                 }
             }
             Entry::Vacant(_) if self.shares.get(&source.peer).unwrap_or(&0) >= &room => {
@@ -68,7 +82,8 @@ impl Missing {
                 self.counter += 1;
                 *self.shares.entry(source.peer).or_default() += 1;
                 self.timers.insert((deadline, self.counter), id);
-                place.insert(Wanted { sources: vec![source], timer: (deadline, self.counter) });
+                let timer = (deadline, self.counter);
+                place.insert(Wanted { sources: vec![source], first: source.peer, timer });
             }
         }
         true
@@ -76,9 +91,11 @@ impl Missing {
 
     /// Stops waiting for a batch, and returns who advertised it.
     pub(super) fn remove(&mut self, id: BatchId) -> Vec<Source> {
-        let Some(Wanted { sources, timer }) = self.wanted.remove(&id) else { return Vec::new() };
+        let Some(Wanted { sources, first, timer }) = self.wanted.remove(&id) else {
+            return Vec::new();
+        };
         self.timers.remove(&timer);
-        if let Entry::Occupied(mut share) = self.shares.entry(sources[0].peer) {
+        if let Entry::Occupied(mut share) = self.shares.entry(first) {
             *share.get_mut() -= 1;
             if *share.get() == 0 {
                 share.remove();

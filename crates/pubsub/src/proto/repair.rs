@@ -35,7 +35,8 @@ impl Protocol {
                 self.links.entry(from).and_modify(|link| link.withdraw(id));
             } else if age.get() <= uptime + AGE_SLACK {
                 let source = Source { peer: from, round, time: now, was_asked: false };
-                is_fair &= self.missing.add(id, source, deadline);
+                let is_neighbor = |peer| self.links.contains_key(&peer);
+                is_fair &= self.missing.add(id, source, deadline, is_neighbor);
             }
         }
         if !is_fair {

@@ -53,6 +53,23 @@ fn one_round_trip_through_a_freeze_does_not_put_off_the_request_until_the_gap() 
     assert!(asked < now + Config::default().gap_timeout);
 }
 
+/// A node that comes back is taken in by many at once, and keeps the last few.
+#[test]
+fn a_neighbour_is_asked_however_many_former_ones_advertised_before_it() {
+    let now = Instant::now();
+    let offer = advert(&gossip(&mut start(0, &[1], now), "hi", now), 1);
+    let mut reader = start(1, &[], now);
+    for peer in (10..30).chain([2]).map(id) {
+        reader.handle_message(peer, offer.clone(), now);
+        reader.handle_neighbor_up(peer.into(), None, now);
+        if peer != id(2) {
+            reader.handle_neighbor_down(peer, now);
+        }
+    }
+    let asked = wake(&mut reader);
+    assert_eq!(drain(&mut reader, asked).grafted(), [2]);
+}
+
 #[test]
 fn asking_again_and_again_or_advertising_too_much_is_a_rate_violation() {
     let now = Instant::now();
