@@ -46,6 +46,7 @@ pub struct Config {
     pub raft: crate::raft::Config,
 }
 
+#[allow(clippy::derivable_impls, reason = "with the `mdns` feature it cannot be derived")]
 impl Default for Config {
     fn default() -> Self {
         Self {
