@@ -173,10 +173,8 @@ impl Memory {
 
     /// Makes one change that holds even if this start fails.
     fn write_down(&mut self, change: impl Fn(&mut State)) -> Result<()> {
-        let mut stored = store::load(&self.dir.file(STATE))?.unwrap_or_default();
-        change(&mut stored);
         change(&mut self.state);
-        Ok(store::save(&self.dir.file(STATE), &stored)?)
+        Ok(amend(&self.dir, change)?)
     }
 
     pub(super) fn settings(&self) -> &Settings {
@@ -258,9 +256,15 @@ pub(crate) fn remember_library(
 ) -> Result<(), StoreError> {
     static TURN: Mutex<()> = Mutex::new(());
     let _turn = TURN.lock();
-    let mut state: State = store::load(&dir.file(STATE))?.unwrap_or_default();
     // The default folder moves with the data folder.
-    state.settings.library = Some(current()).filter(|path| *path != dir.file("library"));
+    let is_chosen = |path: &PathBuf| *path != dir.file("library");
+    amend(dir, |state| state.settings.library = Some(current()).filter(is_chosen))
+}
+
+/// Changes the stored state, and leaves the rest of it as it is on the disk.
+fn amend(dir: &DataDir, change: impl FnOnce(&mut State)) -> Result<(), StoreError> {
+    let mut state = store::load(&dir.file(STATE))?.unwrap_or_default();
+    change(&mut state);
     store::save(&dir.file(STATE), &state)
 }
 
