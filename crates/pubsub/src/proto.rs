@@ -141,7 +141,7 @@ impl Protocol {
         messages.sort_by(|(a, _), (b, _)| a.cmp(b));
         let mut queue = messages.into_iter().peekable();
         while let Some(batch) = self.author.sign(&mut queue, self.config.burst_pause, now) {
-            order::deliver(batch.clone(), 0, &mut self.outputs);
+            order::deliver(batch.clone(), 0, None, &mut self.outputs);
             self.spread(batch, None, &[], now);
         }
         Ok(())

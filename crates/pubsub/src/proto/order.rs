@@ -44,6 +44,8 @@ struct Sequence {
     /// When a batch last came that went to the front. While they do, a repair is under way.
     progressed: Instant,
     last_heard: Instant,
+    /// The latest time of publishing that it has given out.
+    latest: Option<Instant>,
     deadline: Option<Instant>,
 }
 
@@ -103,6 +105,13 @@ impl Order {
         Some(position) < sequence.next || sequence.held.get(&position).is_some_and(is_as_good)
     }
 
+    /// Whether the batch of which this is the tip would be a repeat.
+    pub(super) fn is_settled(&self, tip: &Batch) -> bool {
+        let (key, position) = locate(&tip.header);
+        let held = self.sequences.get(&key).and_then(|sequence| sequence.held.get(&position));
+        held.map_or_else(|| self.is_repeat(tip), |held| held.batch.payloads.is_some())
+    }
+
     /// Whether a later run of its author has been heard on its topic.
     pub(super) fn is_outdated(&self, header: &Signed<Header>) -> bool {
         let (key, (epoch, _)) = locate(header);
@@ -130,6 +139,7 @@ impl Order {
             held: BTreeMap::new(),
             progressed: now,
             last_heard: now,
+            latest: None,
             deadline: None,
         });
         self.by_last_heard.remove(&(sequence.last_heard, key.clone()));
@@ -138,7 +148,7 @@ impl Order {
         if sequence.has_left(position.0) {
             // To deliver it now would break the order, so it is reported as missing.
             let missing = missing_before(&batch, sequence.end_of(position.0), self.horizon);
-            sequence.remember(deliver(batch.tip(), missing, out));
+            sequence.remember(deliver(batch.tip(), missing, None, out));
             return;
         }
 
@@ -232,7 +242,9 @@ impl Order {
                     sequence.entered = batch.published;
                     sequence.next.inspect(|end| sequence.remember(*end));
                 }
-                sequence.next = Some(deliver(batch, missing, out));
+                let earliest = sequence.latest;
+                sequence.latest = earliest.max(Some(batch.published));
+                sequence.next = Some(deliver(batch, missing, earliest, out));
             }
         }
     }
@@ -255,12 +267,25 @@ fn missing_before(batch: &Batch, next: Option<Position>, horizon: Instant) -> u6
 
 /// Emits a gap for the `missing` and then the batch, which is a gap too if it is only a tip. Returns
 /// the position after it.
-pub(super) fn deliver(batch: Batch, missing: u64, out: &mut VecDeque<Output>) -> Position {
-    let (author, header, published) = (batch.author(), batch.header.peek(), batch.published);
+///
+/// Times of publishing are estimates. Neither is dated before `earliest`, or a subscriber that took
+/// the last batch could take these for older than its subscription.
+pub(super) fn deliver(
+    batch: Batch,
+    missing: u64,
+    earliest: Option<Instant>,
+    out: &mut VecDeque<Output>,
+) -> Position {
+    let (author, header) = (batch.author(), batch.header.peek());
+    let date = |time: Instant| earliest.map_or(time, |earliest| time.max(earliest));
+    let published = date(batch.published);
     let gap =
         |missing, time| Output::Gap(Gap { topic: header.topic.clone(), author, missing }, time);
     if missing > 0 {
-        out.push_back(gap(missing, published.checked_sub(header.idle.get()).unwrap_or(published)));
+        out.push_back(gap(
+            missing,
+            batch.published.checked_sub(header.idle.get()).map_or(published, date),
+        ));
     }
     out.push_back(match batch.payloads {
         None => gap(header.count.into(), published),

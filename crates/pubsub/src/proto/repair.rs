@@ -30,7 +30,7 @@ impl Protocol {
         let (uptime, deadline) = (now - self.started, now + self.graft_timeout());
         let mut is_fair = adverts.len() <= MAX_IDS;
         for &Advert(id, round, age) in adverts.iter().take(MAX_IDS) {
-            let is_settled = |tip| self.order.is_repeat(tip);
+            let is_settled = |tip| self.order.is_settled(tip);
             if self.cache.has_seen(id) || self.cache.tips.get(id).is_some_and(is_settled) {
                 self.links.entry(from).and_modify(|link| link.withdraw(id));
             } else if age.get() <= uptime + AGE_SLACK {

@@ -15,6 +15,25 @@ fn a_newcomer_does_not_wait_for_what_came_before_it() {
     assert_eq!(drain(&mut reader, now).events, ["after"]);
 }
 
+#[test]
+fn no_message_seems_older_than_the_one_before_it() {
+    let now = Instant::now();
+    let (mut author, mut reader) = (start(0, &[1], now), start(1, &[0], now));
+    let [slow, _, mut fast] = ["1", "2", "3"].map(|text| gossip(&mut author, text, now));
+    let Body::Gossip { age, .. } = &mut fast.0 else { panic!("no gossip") };
+    // Only a relay's time counts towards the age, and the first was as long on the wire.
+    let later = now + 3 * SECOND;
+    *age = wire::Millis::between(now, later);
+    [slow, fast].into_iter().for_each(|message| reader.handle_message(id(0), message, later));
+    run_until(&mut reader, later + 10 * SECOND);
+    let times =
+        std::iter::from_fn(|| reader.poll_output(later)).filter_map(|output| match output {
+            Output::Messages(_, time) | Output::Gap(_, time) => Some(time),
+            _ => None,
+        });
+    assert_eq!(Vec::from_iter(times), [later; 3]);
+}
+
 /// A reader that has the second of two messages, and the first one.
 fn one_behind(now: Instant) -> (Protocol, Message) {
     let (mut author, mut reader) = (start(0, &[1], now), start(1, &[0, 2], now));

@@ -26,6 +26,19 @@ fn the_best_scored_source_is_asked_first_and_one_that_never_answers_is_reported(
 }
 
 #[test]
+fn a_batch_is_asked_for_although_its_tip_came_first() {
+    let (now, later) = (Instant::now(), Instant::now() + SECOND);
+    let message = gossip(&mut start(0, &[1], now), "hi", later);
+    let Body::Gossip { header, age, .. } = message.0.clone() else { panic!("no gossip") };
+    let mut reader = start(1, &[2, 3], now);
+    receive(&mut reader, 2, &Message(Body::Tip { header, age }), later);
+    receive(&mut reader, 3, &advert(&message, 1), later);
+    let asked = wake(&mut reader);
+    assert_eq!(drain(&mut reader, asked).grafted(), [3]);
+    assert_eq!(receive(&mut reader, 3, &message, asked).events, ["hi"]);
+}
+
+#[test]
 fn an_answer_is_timed_on_the_askers_clock() {
     let now = Instant::now();
     let message = gossip(&mut start(0, &[1], now), "hi", now);
