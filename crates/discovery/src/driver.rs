@@ -49,6 +49,7 @@ impl<S: Swarm> Driver<S> {
         shared.announcer().handle_addr(addr.get().into(), Instant::now());
         let mut alone = self.swarm.neighbors().is_empty();
         loop {
+            let mut sought = Vec::new();
             let deadline = {
                 let mut announcer = shared.announcer();
                 for output in iter::from_fn(|| announcer.poll_output()) {
@@ -56,6 +57,7 @@ impl<S: Swarm> Driver<S> {
                         Output::Broadcast(bytes) => drop(announcement.send_replace(bytes)),
                         Output::Remind(bytes) => drop(reminder.send_replace(bytes)),
                         Output::Event(event) => drop(self.events.send(event)),
+                        Output::Seek(peer) => sought.push(peer),
                         Output::Flood(peer) => {
                             self.membership
                                 .iter()
@@ -66,6 +68,10 @@ impl<S: Swarm> Driver<S> {
                 }
                 announcer.poll_timeout()
             };
+            sought.retain(|peer| self.swarm.is_alive(peer.id()) == Some(true));
+            if !sought.is_empty() && self.swarm.join(sought).await.is_err() {
+                return;
+            }
             tokio::select! {
                 event = self.heard.next() => match event {
                     Some(SwarmEvent::Received(bytes)) => {

@@ -64,6 +64,8 @@ pub enum Output {
     /// Broadcast this too, and not in place of an announcement.
     Remind(Bytes),
     Event(Event),
+    /// Join this peer if it is alive. It is no longer heard, so it may be in an overlay of its own.
+    Seek(PeerAddr),
     /// An announcement was dropped for this reason.
     Warn(String),
     /// This peer announces far too often.
@@ -183,8 +185,12 @@ impl Announcer {
 
     /// `time_us` is the Unix time in microseconds.
     pub fn handle_timeout(&mut self, now: Instant, time_us: u64) {
-        while let Some(peer) = self.directory.pop_expired(now) {
-            self.outputs.push_back(Output::Event(Event::Expired(peer)));
+        while let Some(Entry { addr, .. }) = self.directory.pop_expired(now) {
+            self.outputs.push_back(Output::Event(Event::Expired(addr.id())));
+            // Every member sees it expire, and one is enough to look for it.
+            if self.directory.are_adjacent(self.key.id(), addr.id()) {
+                self.outputs.push_back(Output::Seek(addr));
+            }
         }
         if let Some(latest) =
             self.reminders.take_due(now).and_then(|peer| self.directory.signed(peer))

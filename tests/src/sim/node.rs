@@ -213,8 +213,7 @@ impl Node {
     pub(super) fn poll(&mut self, now: Instant) -> Vec<Action> {
         loop {
             self.drain_membership(now);
-            self.drain_announcer(now);
-            if !self.drain_pubsub(now) {
+            if !(self.drain_announcer(now) | self.drain_pubsub(now)) {
                 break;
             }
         }
@@ -340,11 +339,13 @@ impl Node {
         }
     }
 
-    fn drain_announcer(&mut self, now: Instant) {
+    /// Returns whether it has given membership something to do.
+    fn drain_announcer(&mut self, now: Instant) -> bool {
         use discovery::{
             Event,
             proto::{Output, TOPIC},
         };
+        let mut has_woken = false;
         while let Some(output) = self.announcer.as_mut().and_then(Announcer::poll_output) {
             match output {
                 Output::Broadcast(bytes) | Output::Remind(bytes) => {
@@ -355,8 +356,15 @@ impl Node {
                 Output::Event(Event::Expired(peer)) => {
                     self.library.iter_mut().for_each(|library| library.lists.handle_gone(peer));
                 }
+                Output::Seek(peer) => {
+                    if self.membership.member(peer.id()).is_some_and(|m| m.state.is_living()) {
+                        self.membership.handle_discovered(peer, now);
+                        has_woken = true;
+                    }
+                }
                 other => panic!("unexpected: {other:?}"),
             }
         }
+        has_woken
     }
 }

@@ -8,7 +8,7 @@ use dunlin_tests::sim::{
     scenario::{self, SECOND},
 };
 
-use crate::{assert_all_list, formed, lossy};
+use crate::{JOIN_PAUSE, assert_all_list, formed, lossy};
 
 fn lan() -> Conditions {
     Conditions {
@@ -127,4 +127,21 @@ fn scoring_does_not_split_two_distant_sites() {
         assert_eq!(sim.largest_overlay(), 30);
     }
     assert!(neighbors_lost(&sim).contains(&DownReason::Swapped));
+}
+
+#[test]
+fn two_full_overlays_merge_although_nobody_is_dead() {
+    let mut sim = Sim::new(1, Conditions { idle_timeout: SECOND, ..Conditions::default() });
+    sim.discovery = Some(Default::default());
+    sim.membership.overlay.active_view = 3;
+    sim.membership.roster.as_mut().unwrap().suspicion_timeout = 600 * SECOND;
+    sim.grow(8, JOIN_PAUSE);
+    sim.run(10 * SECOND);
+    sim.partition(0..4);
+    sim.run(20 * SECOND);
+    sim.partition([]);
+    sim.run(4 * SECOND);
+    assert_eq!(sim.largest_overlay(), 4);
+    sim.run(30 * SECOND);
+    assert_eq!(sim.largest_overlay(), 8);
 }

@@ -111,11 +111,16 @@ impl Directory {
         (novelty, entry)
     }
 
-    pub(super) fn pop_expired(&mut self, now: Instant) -> Option<PeerId> {
+    pub(super) fn pop_expired(&mut self, now: Instant) -> Option<Entry> {
         self.poll_timeout().filter(|expiry| *expiry <= now)?;
         let (_, peer) = self.expiries.pop_first()?;
-        self.listed.remove(&peer);
-        Some(peer)
+        self.listed.remove(&peer).map(|(entry, _)| entry)
+    }
+
+    /// Whether no listed id lies between these two, in the ring of ids.
+    pub(super) fn are_adjacent(&self, first: PeerId, second: PeerId) -> bool {
+        let next = self.listed.range(first..).chain(&self.listed).next();
+        next.is_none_or(|(&next, _)| (second < first, second) <= (next < first, next))
     }
 
     pub(super) fn poll_timeout(&self) -> Option<Instant> {

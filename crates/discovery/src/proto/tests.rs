@@ -114,6 +114,23 @@ fn an_entry_expires_and_a_replay_does_not_bring_it_back() {
 }
 
 #[test]
+fn of_all_that_stop_hearing_a_peer_one_looks_for_it() {
+    let (now, patient) = (Instant::now(), Config { interval: 100 * SECOND, ..Config::default() });
+    for silent in 0..6 {
+        let config = |node| if node == silent { Config::default() } else { patient.clone() };
+        let mut nodes = Vec::from_iter((0..6).map(|node| start(node, 1, config(node), now)));
+        let heard = Vec::from_iter(nodes.iter_mut().map(|node| announce(node, 0).0));
+        let sought = Output::Seek(nodes.remove(silent.into()).own.addr);
+        nodes.retain_mut(|node| {
+            heard.iter().for_each(|bytes| node.handle_message(bytes, now));
+            node.handle_timeout(now + 35 * SECOND, 0);
+            outputs(node).contains(&sought)
+        });
+        assert_eq!(nodes.len(), 1);
+    }
+}
+
+#[test]
 fn strangers_impostors_and_noise_are_counted_and_warned_of_once() {
     let now = Instant::now();
     let mut node = start(0, 1, Config::default(), now);

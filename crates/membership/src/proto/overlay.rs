@@ -297,9 +297,7 @@ impl Overlay {
         self.dismissed.remove(&peer);
         self.dependents.remove(&peer);
         // What made it safe to settle may be what has just gone.
-        if let Some((target, _)) = &mut self.settling {
-            *target = (*target).max(self.config.active_view / 2);
-        }
+        self.settling = self.settling.map(|(target, until)| (target.max(self.fewest()), until));
         self.start_round();
         Some(addr)
     }

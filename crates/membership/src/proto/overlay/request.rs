@@ -15,9 +15,7 @@ const RETURNS: u8 = 2;
 impl Overlay {
     /// Asks passive peers to fill the active view, and falls back on the contacts.
     pub(in crate::proto) fn refill(&mut self, now: Instant, io: &mut Io) {
-        // The paper insists only when it has no neighbour at all. That lets two nodes that
-        // have only each other stay apart from an overlay whose views are all full.
-        let enough = (self.config.active_view / 2).min(self.target());
+        let enough = self.fewest().min(self.target());
         loop {
             let expected =
                 self.active.len() + self.requests.values().filter(|r| r.expected.is_some()).count();
@@ -42,6 +40,12 @@ impl Overlay {
         for contact in self.contacts.take_due(alone, &self.config, now, &mut io.rng) {
             self.request(contact, Plea::Join, now, io);
         }
+    }
+
+    /// With fewer neighbours than this, a node insists. The paper does so only with none, which lets
+    /// two that have only each other stay apart from an overlay whose views are all full.
+    pub(super) fn fewest(&self) -> usize {
+        (self.config.active_view / 2).max(2)
     }
 
     /// Asks `peer` to be our neighbour.
