@@ -115,21 +115,29 @@ impl State {
 #[derive(Debug, Default)]
 pub(crate) struct Subscribers {
     queues: HashMap<Topic, Vec<Weak<Queue>>>,
+    /// How many more may be added before those that were dropped are swept out.
+    until_sweep: usize,
     closed: bool,
 }
 
 impl Subscribers {
     pub(crate) fn add(&mut self, topic: &Topic, max_bytes: usize, now: Instant) -> Subscription {
-        self.queues.retain(|_, queues| {
-            queues.retain(|queue| queue.strong_count() > 0);
-            !queues.is_empty()
-        });
+        self.until_sweep = self.until_sweep.checked_sub(1).unwrap_or_else(|| self.sweep());
         let state = Mutex::new(State { closed: self.closed, ..State::default() });
         let queue =
             Queue { topic: topic.clone(), since: now, max_bytes, state, filled: Notify::new() };
         let queue = Arc::new(queue);
         self.queues.entry(topic.clone()).or_default().push(Arc::downgrade(&queue));
         Subscription(queue)
+    }
+
+    /// Returns how many are left.
+    fn sweep(&mut self) -> usize {
+        self.queues.retain(|_, queues| {
+            queues.retain(|queue| queue.strong_count() > 0);
+            !queues.is_empty()
+        });
+        self.queues.values().map(Vec::len).sum()
     }
 
     pub(crate) fn deliver(&self, messages: &Messages, published: Instant) {
@@ -177,6 +185,16 @@ mod tests {
         subscribers.deliver(&message(&topic, 0, 1), now);
         subscribers.deliver(&message(&topic, 0, 2), now + Duration::from_secs(1));
         assert_eq!(subscription.try_next(), message(&topic, 0, 2).next().map(Event::Message));
+    }
+
+    #[test]
+    fn subscriptions_that_were_dropped_do_not_pile_up() {
+        let mut subscribers = Subscribers::default();
+        let mut add =
+            |n: usize| subscribers.add(&n.to_string().parse().unwrap(), 1, Instant::now());
+        let kept = Vec::from_iter((0..10).map(&mut add));
+        (10..1000).for_each(|number| drop(add(number)));
+        assert!(subscribers.queues.len() <= 2 * kept.len() + 1);
     }
 
     proptest! {

@@ -23,6 +23,8 @@ mod spread;
 #[cfg(unix)]
 mod tools;
 #[cfg(unix)]
+mod topics;
+#[cfg(unix)]
 mod transfer;
 
 use std::env;

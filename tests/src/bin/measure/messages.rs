@@ -13,10 +13,11 @@ use rustix::process::Signal;
 use crate::{
     Experiment, header,
     load::{Carrier, Load, Outcome},
+    topics,
 };
 
 pub(crate) const EXPERIMENTS: &[Experiment] =
-    &[("rate", rate), ("delay", delay), ("memory", memory)];
+    &[("rate", rate), ("delay", delay), ("memory", memory), ("topics", topics::run)];
 
 const CARRIERS: [Carrier; 3] = [Carrier::Dunlin, Carrier::Gossip, Carrier::PatientGossip];
 const COLUMNS: [&str; 4] = ["Dunlin", "iroh-gossip", "patient", "ratio to the better"];
