@@ -91,7 +91,7 @@ pub(crate) async fn run(
     let mut lists = state.lists.subscribe();
     loop {
         let item = operation.lock().await?;
-        let (local, is_edited) = on_disk(&item, local).await?;
+        let (local, is_edited) = on_disk(&item, move |item| local(item, request.force)).await?;
         let local = local.filter(|_| !(is_edited && request.force));
         let offers = |lists: &Lists| offers(lists, &request);
         let remote = offers(&lists.borrow_and_update());
@@ -135,11 +135,12 @@ fn offers(lists: &Lists, request: &Get) -> Vec<Offer> {
     holders.map(|(_, offer, _)| offer).collect()
 }
 
-/// What is here, and whether that differs from what the last commit wrote.
-fn local(item: &Item) -> Result<(Option<Offer>, bool)> {
+/// What is here, and whether that differs from what the last commit wrote. With `force`, so it does
+/// if the receipt cannot be read, which the download then writes anew.
+fn local(item: &Item, force: bool) -> Result<(Option<Offer>, bool)> {
     let Some((folder, scan)) = item.rescan()? else { return Ok((None, false)) };
-    let receipt = Receipt::load(&folder).ok().flatten();
-    Ok((scan.offer(&item.id), receipt.is_some_and(|r| r.manifest_hash != scan.manifest.hash())))
+    let differs = |receipt: Receipt| receipt.manifest_hash != scan.manifest.hash();
+    Ok((scan.offer(&item.id), Receipt::load(&folder).map_or(force, |r| r.is_some_and(differs))))
 }
 
 async fn fetch(

@@ -97,6 +97,17 @@ fn each_damaged_file_is_rebuilt_set_aside_or_named_and_none_is_overwritten() {
 }
 
 #[test]
+fn a_forced_get_writes_a_damaged_receipt_anew() {
+    let [a, b] = cluster();
+    folder::write(&b.item("x"), &[("version.ini", b"1"), ("game", b"game")]).unwrap();
+    a.run(&["get", "x"]).unwrap();
+    fs::write(a.item("x").join(".dunlin/content.json"), "{").unwrap();
+    assert_says(&a.refused(&["verify", "x"], 1).unwrap(), "content.json");
+    a.run(&["get", "x", "--force"]).unwrap();
+    assert_eq!(a.json(&["verify", "x"]).unwrap()["intact"], true);
+}
+
+#[test]
 fn later_fields_are_skipped_and_a_later_version_is_refused_and_left_as_it_is() {
     let [mut a, mut b] = used();
     let mut names = stored_files(&a);
