@@ -6,6 +6,10 @@ use std::{
     time::Duration,
 };
 
+use iroh::{
+    address_lookup::AddressLookupFailed,
+    endpoint::{ConnectError, ConnectWithOptsError},
+};
 use tokio::{
     sync::watch,
     time::{Instant, sleep, timeout_at},
@@ -77,7 +81,7 @@ impl Shared {
         }
         loop {
             let connecting = self.endpoint.connect(addr.clone(), ALPN);
-            let conn = connecting.await.map_err(|error| LinkError::Failed(format!("{error:#}")))?;
+            let conn = connecting.await.map_err(explain)?;
             if let Err(error) = handshake::greet(self, &conn).await {
                 match self.abort_handshake(&conn, error) {
                     LinkError::Closed => {}
@@ -91,4 +95,18 @@ impl Shared {
             }
         }
     }
+}
+
+fn explain(error: ConnectError) -> LinkError {
+    let ConnectError::Connect { source: ConnectWithOptsError::NoAddress { source, .. }, .. } =
+        &error
+    else {
+        return LinkError::Failed(format!("{error:#}"));
+    };
+    LinkError::Failed(match source {
+        AddressLookupFailed::NoServiceConfigured { .. } => {
+            "its address is not known, and this node looks none up".into()
+        }
+        _ => "its address is not known, and the look-up found none".into(),
+    })
 }

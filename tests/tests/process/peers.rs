@@ -128,6 +128,26 @@ fn an_allowlist_admits_the_allowed_and_the_added_but_not_the_discovered() {
 }
 
 #[test]
+fn a_member_cannot_take_anothers_place_by_calling_itself_by_its_id() {
+    let ([a, b], mut c) = (cluster(), machine());
+    let (ticket, id) = (a.run(&["invite"]).unwrap(), b.id().unwrap());
+    c.up(&["--network", "local", "--name", &id[..10], "--join", &ticket]).unwrap();
+    a.wait_for_members(3).unwrap();
+    assert_says(&a.refused(&["allow", &id[..10]], 1).unwrap(), "fits 2 peers");
+}
+
+#[test]
+fn a_peer_with_no_address_and_no_look_up_is_said_to_have_none() {
+    let (mut a, id) = (machine(), dunlin::identity::NodeKey::generate().id().to_string());
+    a.up(&["--network", "local"]).unwrap();
+    a.run(&["peers", "add", &id]).unwrap();
+    a.node()
+        .unwrap()
+        .wait_for_log("its address is not known, and this node looks none up")
+        .unwrap();
+}
+
+#[test]
 fn an_unchanged_file_does_not_reopen_an_allowlist() {
     let mut a = machine();
     folder::write(&a.path("data"), &[("config.toml", b"auth = 'open'")]).unwrap();

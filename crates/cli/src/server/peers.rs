@@ -115,8 +115,9 @@ pub(super) fn resolve_among(
         let is_prefix = !text.is_empty() && id.to_string().starts_with(&text.to_ascii_lowercase());
         is_prefix || is_called(name)
     });
-    // A name may be all hex digits, as `ada` is. It then counts for more than a prefix.
-    if known.values().any(is_called) {
+    // A name may be all hex digits, as `ada` is. One so short counts for more than a prefix. A longer
+    // one must not, or a member could call itself by the start of another's id.
+    if text.len() < 4 && known.values().any(is_called) {
         known.retain(|_, name| is_called(name));
     }
     let found = text.parse().map_or_else(|_| known.into_keys().collect(), |id| vec![id]);
