@@ -4,6 +4,7 @@ mod cluster;
 mod config_file;
 mod formats;
 mod memory;
+mod node_config;
 mod reach;
 mod settings;
 

@@ -13,10 +13,10 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
     let secret = ClusterSecret::generate();
     let start = async || {
         let endpoint = bind(&NodeKey::generate(), NetworkMode::Local, 0).await?;
-        let transport = Transport::new(endpoint.clone(), secret.clone(), Default::default());
+        let transport = Transport::new(endpoint.clone(), secret.clone(), Default::default())?;
         let membership = Membership::spawn(&transport, Default::default(), Default::default())?;
         let pubsub = PubSub::spawn(&membership, Default::default())?;
-        let discovery = Discovery::spawn(&pubsub, Default::default());
+        let discovery = Discovery::spawn(&pubsub, Default::default())?;
         let router = Router::builder(endpoint).accept(ALPN, transport).spawn();
         Ok::<_, Box<dyn std::error::Error>>((router, membership, discovery))
     };

@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use crate::transport::{InvalidSetting, check_settings};
+
 /// The settings of a [`Discovery`](crate::Discovery).
 #[derive(Debug, Clone)]
 #[non_exhaustive]
@@ -36,5 +38,16 @@ impl Default for Config {
             min_interval: Duration::from_millis(100),
             max_entries: 16_384,
         }
+    }
+}
+
+impl Config {
+    pub(crate) fn check(&self) -> Result<(), InvalidSetting> {
+        check_settings!("the announcer", self,
+            period: [interval],
+            time: [min_interval],
+            count: [idle_rate, max_rate, max_entries],
+        );
+        Ok(())
     }
 }

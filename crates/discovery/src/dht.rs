@@ -16,7 +16,7 @@ use tokio::sync::watch;
 use tokio_util::task::AbortOnDropHandle;
 
 pub use self::config::{Config, Interval, PUBLIC_NODES, Rotation};
-use crate::{Discovery, pubsub::swarm::Swarm};
+use crate::{Discovery, pubsub::swarm::Swarm, transport::InvalidSetting};
 
 /// A [`Dht`] did not start.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
@@ -27,8 +27,8 @@ pub enum StartError {
     #[error("the passphrase is too easy to guess for the public DHT")]
     GuessableSecret,
     /// A field of the [`Config`] cannot work.
-    #[error("the DHT's {0}")]
-    Setting(String),
+    #[error(transparent)]
+    Setting(#[from] InvalidSetting),
 }
 
 /// The bootstrap loop, the publisher and the merge checks of one node. Clones are cheap, and

@@ -18,9 +18,9 @@ use crate::{
     proto::{Announcer, MAX_MESSAGE},
     pubsub::{
         PubSub,
-        swarm::{Swarm, SwarmError, TopicSwarm},
+        swarm::{Swarm, TopicSwarm},
     },
-    transport::iroh::Endpoint,
+    transport::{self, InvalidSetting, StartError, iroh::Endpoint},
 };
 
 /// How far a reader of events may fall behind.
@@ -52,7 +52,7 @@ impl Shared {
 
 impl Discovery {
     /// Starts announcing and listening in a Dunlin cluster. It must be called within a tokio runtime.
-    pub fn spawn(pubsub: &PubSub, config: Config) -> Self {
+    pub fn spawn(pubsub: &PubSub, config: Config) -> Result<Self, StartError> {
         let transport = pubsub.membership().transport();
         let swarm = TopicSwarm::new(pubsub, TOPIC.parse().expect("the constant is a topic"));
         Self::start(swarm, transport.endpoint(), transport.secret(), Some(pubsub), config)
@@ -73,11 +73,12 @@ impl<S: Swarm> Discovery<S> {
         endpoint: &Endpoint,
         secret: &ClusterSecret,
         config: Config,
-    ) -> Result<Self, SwarmError> {
+    ) -> Result<Self, StartError> {
         if swarm.max_payload() < MAX_MESSAGE {
-            return Err(SwarmError::TooLarge { len: MAX_MESSAGE, limit: swarm.max_payload() });
+            let fault = format!("is under the {MAX_MESSAGE} bytes that an announcement may take");
+            return Err(InvalidSetting::new("the swarm", "max_payload", fault).into());
         }
-        Ok(Self::start(swarm, endpoint, secret, None, config))
+        Self::start(swarm, endpoint, secret, None, config)
     }
 
     fn start(
@@ -86,7 +87,8 @@ impl<S: Swarm> Discovery<S> {
         secret: &ClusterSecret,
         pubsub: Option<&PubSub>,
         config: Config,
-    ) -> Self {
+    ) -> Result<Self, StartError> {
+        config.check()?;
         let clock = UNIX_EPOCH.elapsed().unwrap_or_default().as_millis() as u64;
         // The broadcast's epoch rises even if the clock went back, but it can outlast an announcer.
         let epoch = clock.max(pubsub.map_or(0, PubSub::epoch));
@@ -111,7 +113,7 @@ impl<S: Swarm> Discovery<S> {
             membership: pubsub.map(|pubsub| pubsub.membership().clone()),
         };
         let task = Arc::new(AbortOnDropHandle::new(tokio::spawn(driver.run())));
-        Self { swarm, shared, events, task }
+        Ok(Self { swarm, shared, events, task })
     }
 
     /// The swarm that it announces on.
@@ -171,7 +173,7 @@ impl<S: Swarm> Discovery<S> {
 
     /// The changes from now on. To miss none, call this before reading the directory.
     pub fn events(&self) -> Events {
-        Events(self.events.upgrade().map(|sender| sender.subscribe()))
+        Events::new(self.events.upgrade().map(|sender| sender.subscribe()), Some(Event::Lagged))
     }
 
     /// Whether it [announces](Config::announce) this node.
@@ -204,16 +206,4 @@ impl<S> Clone for Discovery<S> {
 }
 
 /// The changes in a directory.
-#[derive(Debug)]
-pub struct Events(Option<broadcast::Receiver<Event>>);
-
-impl Events {
-    /// Waits for the next event. There is none once discovery has stopped. It is safe to cancel.
-    pub async fn next(&mut self) -> Option<Event> {
-        match self.0.as_mut()?.recv().await {
-            Ok(event) => Some(event),
-            Err(broadcast::error::RecvError::Lagged(_)) => Some(Event::Lagged),
-            Err(broadcast::error::RecvError::Closed) => None,
-        }
-    }
-}
+pub type Events = transport::Events<Event>;

@@ -23,7 +23,11 @@ use self::{
     sightings::Sightings,
     txt::{Advert, SERVICE},
 };
-use crate::{Discovery, pubsub::swarm::Swarm, transport::PeerAddr};
+use crate::{
+    Discovery,
+    pubsub::swarm::Swarm,
+    transport::{InvalidSetting, PeerAddr, StartError, check_settings},
+};
 
 /// The least time between two changes of the TXT record.
 const LABEL_PAUSE: Duration = Duration::from_secs(1);
@@ -59,6 +63,16 @@ impl Default for Config {
     }
 }
 
+impl Config {
+    fn check(&self) -> Result<(), InvalidSetting> {
+        check_settings!("mDNS", self,
+            period: [join_pause, max_retry],
+            time: [grace],
+        );
+        Ok(())
+    }
+}
+
 /// Advertises a node and joins the others of its cluster. Clones are cheap, and dropping the last
 /// stops it.
 #[derive(Debug, Clone)]
@@ -79,7 +93,8 @@ pub struct Sight {
 
 impl Lan {
     /// Starts. It must be called within a tokio runtime. A network that is missing is waited for.
-    pub fn spawn<S: Swarm>(discovery: &Discovery<S>, config: Config) -> Self {
+    pub fn spawn<S: Swarm>(discovery: &Discovery<S>, config: Config) -> Result<Self, StartError> {
+        config.check()?;
         let (discovery, (shown, sight)) = (discovery.clone(), watch::channel(Sight::default()));
         let task = tokio::spawn(async move {
             let mut last_problem = None;
@@ -91,7 +106,7 @@ impl Lan {
                 sleep(RESTART_PAUSE).await;
             }
         });
-        Self { sight, task: Arc::new(AbortOnDropHandle::new(task)) }
+        Ok(Self { sight, task: Arc::new(AbortOnDropHandle::new(task)) })
     }
 
     /// Who is on the network.

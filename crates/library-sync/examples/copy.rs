@@ -16,10 +16,10 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
     let (secret, home) = (ClusterSecret::generate(), tempfile::tempdir()?);
     let start = async |name| {
         let endpoint = bind(&NodeKey::generate(), NetworkMode::Local, 0).await?;
-        let transport = Transport::new(endpoint.clone(), secret.clone(), Default::default());
+        let transport = Transport::new(endpoint.clone(), secret.clone(), Default::default())?;
         let membership = Membership::spawn(&transport, Default::default(), Default::default())?;
         let pubsub = PubSub::spawn(&membership, Default::default())?;
-        let discovery = Discovery::spawn(&pubsub, Default::default());
+        let discovery = Discovery::spawn(&pubsub, Default::default())?;
         fs::create_dir(home.path().join(name))?;
         let library = Library::spawn(&discovery, home.path().join(name), Default::default())?;
         let router = Router::builder(endpoint).accept(ALPN, transport).spawn();

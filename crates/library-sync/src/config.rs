@@ -2,7 +2,10 @@
 
 use std::{num::NonZeroU64, path::PathBuf, time::Duration};
 
-use crate::Catalog;
+use crate::{
+    Catalog,
+    transport::{InvalidSetting, check_settings},
+};
 
 /// The settings of a [`Library`](crate::Library).
 #[derive(Debug, Clone)]
@@ -50,5 +53,16 @@ impl Default for Config {
             upload_limit: None,
             download_limit: None,
         }
+    }
+}
+
+impl Config {
+    pub(crate) fn check(&self) -> Result<(), InvalidSetting> {
+        check_settings!("the library", self,
+            time: [settle_time, refresh_timeout],
+            period: [check_interval, request_timeout],
+            count: [max_uploads],
+        );
+        Ok(())
     }
 }

@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use tokio::sync::{broadcast, watch};
 use tokio_util::sync::CancellationToken;
 
-use crate::ActiveOperation;
+use crate::{ActiveOperation, transport};
 
 /// How far a reader of events may fall behind.
 const BACKLOG: usize = 1024;
@@ -34,18 +34,14 @@ pub enum Event {
 /// The changes in a library.
 #[derive(Debug)]
 pub struct Events {
-    events: broadcast::Receiver<Event>,
+    events: transport::Events<Event>,
     stop: CancellationToken,
 }
 
 impl Events {
     /// Waits for the next event. There is none once the library has stopped. It is safe to cancel.
     pub async fn next(&mut self) -> Option<Event> {
-        match self.stop.run_until_cancelled(self.events.recv()).await? {
-            Ok(event) => Some(event),
-            Err(broadcast::error::RecvError::Lagged(_)) => Some(Event::Lagged),
-            Err(broadcast::error::RecvError::Closed) => None,
-        }
+        self.stop.run_until_cancelled(self.events.next()).await?
     }
 }
 
@@ -110,7 +106,10 @@ impl Reports {
     }
 
     pub(crate) fn events(&self, stop: CancellationToken) -> Events {
-        Events { events: self.events.subscribe(), stop }
+        Events {
+            events: transport::Events::new(Some(self.events.subscribe()), Some(Event::Lagged)),
+            stop,
+        }
     }
 
     pub(crate) fn count<T>(&self, change: impl FnOnce(&mut Counters) -> T) -> T {

@@ -31,7 +31,7 @@ use crate::{
     swarms::{self, Swarms},
     sync,
     throttle::Throttle,
-    transport::{ServiceTaken, Transport},
+    transport::{StartError, Transport},
     verify, wire,
 };
 
@@ -129,7 +129,8 @@ impl Library {
         discovery: &Discovery,
         root: impl Into<PathBuf>,
         config: Config,
-    ) -> Result<Self, ServiceTaken> {
+    ) -> Result<Self, StartError> {
+        config.check()?;
         let transport = discovery.pubsub().membership().transport();
         let (listener, channel) = (transport.listen(wire::SERVICE)?, swarms::channel(transport)?);
         let (stop, reports) = (CancellationToken::new(), Arc::new(Reports::new()));

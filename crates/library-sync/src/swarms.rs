@@ -90,7 +90,7 @@ pub(crate) async fn run(state: Arc<State>, mut channel: Channel<Envelope>) {
         let mut mail = Vec::new();
         tokio::select! {
             event = channel.recv() => match event {
-                ChannelEvent::Message { from, message } => mail.extend(receive(&state, from, message)),
+                ChannelEvent::Message { from, message, .. } => mail.extend(receive(&state, from, message)),
                 ChannelEvent::Lost { peer, .. } => state.swarms.lock().values_mut().for_each(|part| {
                     part.swarm.handle_lost(peer, Instant::now());
                     part.wake();

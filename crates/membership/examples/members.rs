@@ -9,7 +9,7 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
     let invite = invite.unwrap_or_else(|| Invite::new(ClusterSecret::generate(), []));
     // `NetworkMode::Lan` reaches other machines.
     let endpoint = bind(&NodeKey::generate(), NetworkMode::Local, 0).await?;
-    let transport = Transport::new(endpoint.clone(), invite.secret().clone(), Default::default());
+    let transport = Transport::new(endpoint.clone(), invite.secret().clone(), Default::default())?;
     let membership = Membership::spawn(&transport, Default::default(), Default::default())?;
     println!("ticket: {}", Invite::new(invite.secret().clone(), [transport.addr()]));
     let _router = iroh::protocol::Router::builder(endpoint).accept(ALPN, transport).spawn();

@@ -10,6 +10,7 @@ pub use self::{
     overlay::OverlayConfig, probe::ProbeConfig, registry::RegistryConfig, roster::RosterConfig,
     score::ScoreConfig,
 };
+use crate::transport::InvalidSetting;
 
 /// The settings of a [`Membership`](crate::Membership).
 #[derive(Debug, Clone)]
@@ -35,5 +36,14 @@ impl Default for Config {
             probe: ProbeConfig::default(),
             score: Some(ScoreConfig::default()),
         }
+    }
+}
+
+impl Config {
+    pub(crate) fn check(&self) -> Result<(), InvalidSetting> {
+        self.overlay.check()?;
+        self.roster.iter().try_for_each(RosterConfig::check)?;
+        self.probe.check()?;
+        self.score.iter().try_for_each(ScoreConfig::check)
     }
 }

@@ -84,11 +84,11 @@ impl Driver {
 
     fn on_channel(&self, event: ChannelEvent<Message>) {
         match event {
-            ChannelEvent::Message { from, message } => {
+            ChannelEvent::Message { from, message, .. } => {
                 self.shared.first_tries().remove(&from);
                 self.shared.protocol().handle_message(from, message, Instant::now());
             }
-            ChannelEvent::Lost { peer, error } => self.on_lost(peer, &error),
+            ChannelEvent::Lost { peer, error, .. } => self.on_lost(peer, &error),
             ChannelEvent::Invalid { from, .. } => {
                 self.shared.transport.refuse(from, Refusal::Malformed)
             }

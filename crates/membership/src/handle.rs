@@ -15,7 +15,7 @@ use crate::{
     identity::PeerId,
     proto::{Local, Protocol},
     registry::unix_time,
-    transport::{PeerAddr, ServiceTaken, Transport},
+    transport::{self, PeerAddr, StartError, Transport},
 };
 
 /// How far a reader of events may fall behind.
@@ -57,7 +57,7 @@ impl Membership {
         transport: &Transport,
         profile: Profile,
         config: Config,
-    ) -> Result<Self, ServiceTaken> {
+    ) -> Result<Self, StartError> {
         Self::spawn_with(transport, profile, config, Store::in_memory(RegistryConfig::default()))
     }
 
@@ -68,7 +68,9 @@ impl Membership {
         profile: Profile,
         config: Config,
         mut store: Store,
-    ) -> Result<Self, ServiceTaken> {
+    ) -> Result<Self, StartError> {
+        config.check()?;
+        store.registry().config().check()?;
         let (now, location) = (Instant::now(), profile.location);
         let mut local =
             Local::new(transport.key().clone(), transport.secret().scope(), transport.addr());
@@ -77,8 +79,11 @@ impl Membership {
         if let Some((scores, age)) = store.take_scores() {
             protocol.handle_saved_scores(scores, age, now);
         }
+        let looks_up = transport.endpoint().address_lookup().is_ok_and(|all| !all.is_empty());
         for record in store.registry().list() {
-            protocol.handle_remembered(record.addr, record.role, now);
+            if looks_up || record.addr != record.id.into() {
+                protocol.handle_remembered(record.addr, record.role, now);
+            }
         }
         let shared = Arc::new(Shared {
             transport: transport.clone(),
@@ -165,7 +170,7 @@ impl Membership {
 
     /// The changes from now on. To miss none, call this before reading the present state.
     pub fn events(&self) -> Events {
-        Events(self.events.upgrade().map(|sender| sender.subscribe()))
+        Events::new(self.events.upgrade().map(|sender| sender.subscribe()), Some(Event::Lagged))
     }
 
     /// A peer's score, if this node has seen anything of it.
@@ -201,16 +206,4 @@ impl Membership {
 }
 
 /// The changes in a [`Membership`].
-#[derive(Debug)]
-pub struct Events(Option<broadcast::Receiver<Event>>);
-
-impl Events {
-    /// Waits for the next event. There is none once membership has stopped. It is safe to cancel.
-    pub async fn next(&mut self) -> Option<Event> {
-        match self.0.as_mut()?.recv().await {
-            Ok(event) => Some(event),
-            Err(broadcast::error::RecvError::Lagged(_)) => Some(Event::Lagged),
-            Err(broadcast::error::RecvError::Closed) => None,
-        }
-    }
-}
+pub type Events = transport::Events<Event>;

@@ -17,7 +17,7 @@
 //! let secret = ClusterSecret::generate();
 //! let start = async || {
 //!     let endpoint = transport::bind(&NodeKey::generate(), NetworkMode::Local, 0).await?;
-//!     let transport = Transport::new(endpoint.clone(), secret.clone(), Default::default());
+//!     let transport = Transport::new(endpoint.clone(), secret.clone(), Default::default())?;
 //!     let membership = Membership::spawn(&transport, Profile::default(), Config::default())?;
 //!     let router = Router::builder(endpoint).accept(ALPN, transport).spawn();
 //!     Ok::<_, Box<dyn std::error::Error>>((router, membership))

@@ -190,7 +190,9 @@ impl Registry {
             table.records.insert(id, Record::new(id, self.0.config.initial_reliability));
         }
         self.edit(&mut table, id, |record| {
-            if !addr.sockets().is_empty() {
+            if !addr.sockets().is_empty()
+                || record.addr.sockets().is_empty() && addr.relay().is_some()
+            {
                 record.addr = addr;
             }
             change(record);

@@ -13,7 +13,7 @@ use crate::{
     library::Library,
     membership::{Membership, Store},
     pubsub::PubSub,
-    transport::{self, ALPN, BindError, Invite, ServiceTaken, Transport, iroh::protocol::Router},
+    transport::{self, ALPN, BindError, Invite, Transport, iroh::protocol::Router},
 };
 
 /// How long the peers have to acknowledge that the connections are closed.
@@ -26,9 +26,9 @@ pub enum StartError {
     /// It cannot listen.
     #[error(transparent)]
     Bind(#[from] BindError),
-    /// Two layers claim one service.
+    /// A layer's settings cannot work.
     #[error(transparent)]
-    Service(#[from] ServiceTaken),
+    Layer(#[from] transport::StartError),
     /// The DHT cannot be used with these settings or this secret.
     #[cfg(feature = "dht")]
     #[error(transparent)]
@@ -68,12 +68,12 @@ impl Node {
             transport::bind_with(key, config.network, config.port, &config.services).await?;
         config.transport.only_relay =
             config.transport.only_relay.or(config.services.relay.own().cloned());
-        let transport = Transport::new(endpoint.clone(), secret, config.transport);
+        let transport = Transport::new(endpoint.clone(), secret, config.transport)?;
         let store = config.store.unwrap_or_else(|| Store::in_memory(Default::default()));
         let membership =
             Membership::spawn_with(&transport, config.profile, config.membership, store)?;
         let pubsub = PubSub::spawn(&membership, config.pubsub)?;
-        let discovery = Discovery::spawn(&pubsub, config.discovery);
+        let discovery = Discovery::spawn(&pubsub, config.discovery)?;
         #[cfg(feature = "raft")]
         let raft = crate::raft::Raft::spawn(&discovery, config.raft).await?;
         let library = config.library_dir.map(|dir| Library::spawn(&discovery, dir, config.library));
@@ -83,7 +83,8 @@ impl Node {
         Ok(Self {
             #[cfg(feature = "mdns")]
             lan: (config.lan.filter(|_| config.network > transport::NetworkMode::Local))
-                .map(|lan| Lan::spawn(&discovery, lan)),
+                .map(|lan| Lan::spawn(&discovery, lan))
+                .transpose()?,
             #[cfg(feature = "dht")]
             dht: dht.map(|dht| Dht::spawn(&discovery, dht)).transpose()?,
             #[cfg(feature = "raft")]
@@ -165,7 +166,9 @@ impl Node {
         tokio::time::timeout(CLOSE_WAIT, stores).await.ok();
         self.discovery.shutdown();
         if !self.pubsub().shutdown().await {
-            tracing::warn!("a neighbour did not acknowledge the last messages, which may be lost");
+            tracing::warn!(
+                "the last messages may be lost: a neighbour did not acknowledge them, or there was none"
+            );
         }
         self.membership().leave().await;
         tokio::time::timeout(CLOSE_WAIT, self.router.shutdown()).await.ok();

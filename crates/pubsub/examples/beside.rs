@@ -36,7 +36,7 @@ async fn start(secret: &ClusterSecret) -> Fallible<(Router, PubSub)> {
     let router = Router::builder(endpoint.clone()).accept(ECHO, Echo);
 
     // What it adds. The endpoint's key is the member's id.
-    let transport = Transport::new(endpoint, secret.clone(), Default::default());
+    let transport = Transport::new(endpoint, secret.clone(), Default::default())?;
     let membership = Membership::spawn(&transport, Default::default(), Default::default())?;
     let pubsub = PubSub::spawn(&membership, Default::default())?;
     Ok((router.accept(transport::ALPN, transport).spawn(), pubsub))

@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use crate::transport::{InvalidSetting, check_settings};
+
 /// The settings of a [`PubSub`](crate::PubSub).
 #[derive(Debug, Clone)]
 #[non_exhaustive]
@@ -85,5 +87,17 @@ impl Default for Config {
             subscriber_bytes: 96 << 20,
             min_epoch: 0,
         }
+    }
+}
+
+impl Config {
+    pub(crate) fn check(&self) -> Result<(), InvalidSetting> {
+        check_settings!("the broadcast", self,
+            time: [batch_delay, advert_delay, burst_pause, stall_timeout, retention],
+            period: [graft_timeout, graft_retry, gap_timeout, silence],
+            share: [max_duplicates],
+            count: [min_rate, max_sequences, subscriber_bytes],
+        );
+        Ok(())
     }
 }

@@ -46,6 +46,8 @@ pub(crate) struct Driver {
     channel: Channel<Message>,
     publications: mpsc::Receiver<Publication>,
     shared: Arc<Shared>,
+    /// Whether messages of the application wait for a first neighbour.
+    has_stranded: bool,
     _guard: StopGuard,
 }
 
@@ -68,6 +70,7 @@ impl Driver {
             events: membership.events(),
             membership,
             publications,
+            has_stranded: false,
             _guard: StopGuard(shared.clone()),
             shared,
         })
@@ -119,22 +122,24 @@ impl Driver {
             self.flush();
         }
         self.channel.close().await;
-        self.shared.flushed.store(true, Ordering::Release);
+        self.shared.flushed.store(!self.has_stranded, Ordering::Release);
     }
 
     fn publish(&mut self, queued: &mut Vec<Publication>) {
+        self.has_stranded |= self.protocol.is_alone()
+            && queued.iter().any(|queued| !queued.topic.is_the_nodes_own());
         let messages = queued.drain(..).map(|queued| (queued.topic, queued.payload)).collect();
         self.protocol.handle_publish(messages, Instant::now()).expect("`publish` checks the size");
     }
 
     fn on_channel(&mut self, event: ChannelEvent<Message>) {
         match event {
-            ChannelEvent::Message { from, message } => {
+            ChannelEvent::Message { from, message, .. } => {
                 self.membership.note_heard(from);
                 self.protocol.handle_message(from, message, Instant::now());
             }
             // Membership sees a loss too, and reports the neighbour as down.
-            ChannelEvent::Drained { peer } | ChannelEvent::Lost { peer, .. } => {
+            ChannelEvent::Drained { peer, .. } | ChannelEvent::Lost { peer, .. } => {
                 self.protocol.handle_drained(peer, Instant::now());
             }
             ChannelEvent::Invalid { from, .. } => {
@@ -165,6 +170,7 @@ impl Driver {
     }
 
     fn add_neighbor(&mut self, peer: PeerAddr) {
+        self.has_stranded = false;
         let score = self.membership.score(peer.id());
         self.protocol.handle_neighbor_up(peer, score, Instant::now());
     }

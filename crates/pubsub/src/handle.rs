@@ -18,7 +18,7 @@ use crate::{
     identity::PeerId,
     membership::Membership,
     subscription::Subscribers,
-    transport::ServiceTaken,
+    transport::StartError,
     validator::Validators,
 };
 
@@ -77,7 +77,8 @@ impl Shared {
 
 impl PubSub {
     /// Starts relaying. It must be called within a tokio runtime.
-    pub fn spawn(membership: &Membership, config: Config) -> Result<Self, ServiceTaken> {
+    pub fn spawn(membership: &Membership, config: Config) -> Result<Self, StartError> {
+        config.check()?;
         let shared = Arc::new(Shared {
             epoch: first_epoch(&config).into(),
             config,
@@ -168,7 +169,8 @@ impl PubSub {
     }
 
     /// Sends what is queued and stops, for every clone. It takes 300 ms at most, and returns whether
-    /// every neighbour had acknowledged everything by then.
+    /// every neighbour had acknowledged everything by then. That is not so if the application has
+    /// published since this node last had one.
     pub async fn shutdown(&self) -> bool {
         self.shared.stopping.cancel();
         self.shared.stopped.cancelled().await;

@@ -288,6 +288,10 @@ impl Protocol {
         self.links.contains_key(&peer)
     }
 
+    pub(crate) fn is_alone(&self) -> bool {
+        self.links.is_empty()
+    }
+
     pub(crate) fn tree(&self) -> impl Iterator<Item = PeerId> {
         self.trees.shared_links()
     }

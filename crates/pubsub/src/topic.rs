@@ -24,6 +24,10 @@ impl Topic {
     pub fn as_str(&self) -> &str {
         &self.0
     }
+
+    pub(crate) fn is_the_nodes_own(&self) -> bool {
+        self.0.starts_with("dunlin/")
+    }
 }
 
 impl FromStr for Topic {

@@ -90,11 +90,11 @@ async fn start(
     folder: &Path,
 ) -> Result<(openraft::Raft<Sums>, Membership, Router), Box<dyn Error>> {
     let endpoint = transport::bind(&NodeKey::generate(), NetworkMode::Local, 0).await?;
-    let transport = Transport::new(endpoint.clone(), secret.clone(), Default::default());
+    let transport = Transport::new(endpoint.clone(), secret.clone(), Default::default())?;
     let membership = Membership::spawn(&transport, Default::default(), Default::default())?;
     let mut announced = discovery::Config::default();
     announced.node_id = Some(id);
-    let discovery = Discovery::spawn(&PubSub::spawn(&membership, Default::default())?, announced);
+    let discovery = Discovery::spawn(&PubSub::spawn(&membership, Default::default())?, announced)?;
 
     let network = Network::spawn(&discovery, "example/counter/1", Naming::Announced(|id| id))?;
     network.enter(GroupId(1), id);

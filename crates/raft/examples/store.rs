@@ -15,10 +15,10 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
     let (mut nodes, mut addrs) = (Vec::new(), Vec::new());
     for name in ["a", "b", "c"] {
         let endpoint = bind(&NodeKey::generate(), NetworkMode::Local, 0).await?;
-        let transport = Transport::new(endpoint.clone(), secret.clone(), Default::default());
+        let transport = Transport::new(endpoint.clone(), secret.clone(), Default::default())?;
         let membership = Membership::spawn(&transport, Default::default(), Default::default())?;
         let pubsub = PubSub::spawn(&membership, Default::default())?;
-        let discovery = Discovery::spawn(&pubsub, Default::default());
+        let discovery = Discovery::spawn(&pubsub, Default::default())?;
         let mut config = Config::default();
         config.replica = Some(Replica::new(home.path().join(name), 3.try_into()?));
         let raft = Raft::spawn(&discovery, config).await?;

@@ -2,7 +2,7 @@
 
 use std::{num::NonZeroU8, path::PathBuf, time::Duration};
 
-use crate::transport::PeerAddr;
+use crate::transport::{InvalidSetting, PeerAddr, check_settings};
 
 /// The settings of a [`Raft`](crate::Raft).
 #[derive(Debug, Clone)]
@@ -45,6 +45,14 @@ impl Default for Config {
 }
 
 impl Config {
+    pub(crate) fn check(&self) -> Result<(), InvalidSetting> {
+        check_settings!("the Raft store", self,
+            period: [timeout, heartbeat, election_timeout],
+            time: [settle_time],
+        );
+        Ok(())
+    }
+
     pub(crate) fn openraft(&self) -> openraft::Config {
         let heartbeat = (self.heartbeat.as_millis() as u64).max(2);
         let election = (self.election_timeout.as_millis() as u64).max(3 * heartbeat);

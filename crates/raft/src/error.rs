@@ -4,7 +4,10 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use crate::{DiskError, GroupId, MAX_KEY, MAX_STORE, MAX_VALUE, transport::ServiceTaken};
+use crate::{
+    DiskError, GroupId, MAX_KEY, MAX_STORE, MAX_VALUE,
+    transport::{InvalidSetting, ServiceTaken},
+};
 
 /// A call failed. After [`NoQuorum`](Self::NoQuorum) or [`TwoGroups`](Self::TwoGroups), a write may
 /// have happened all the same.
@@ -44,4 +47,7 @@ pub enum StartError {
     /// One already runs on this transport.
     #[error(transparent)]
     Service(#[from] ServiceTaken),
+    /// Its [`Config`](crate::Config) cannot work.
+    #[error(transparent)]
+    Setting(#[from] InvalidSetting),
 }

@@ -53,6 +53,7 @@ impl Raft {
     /// Starts. It must be called within a tokio runtime, and sends nothing until it is called, unless
     /// it has a [`replica`](Config::replica).
     pub async fn spawn(discovery: &Discovery, config: Config) -> Result<Self, StartError> {
+        config.check()?;
         let (transport, (inputs, queue)) =
             (discovery.pubsub().membership().transport(), mpsc::channel(INPUTS));
         let (view, stop, leader) = Default::default();

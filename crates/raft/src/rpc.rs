@@ -112,14 +112,14 @@ async fn run<Q, A, F>(
                 channel.send(&PeerId::into(to), &Frame::Answer { id, body }).ok();
             }
             event = channel.recv() => match event {
-                ChannelEvent::Message { from, message: Frame::Call { id, body } } if answers.len() < MAX_OPEN => {
+                ChannelEvent::Message { from, message: Frame::Call { id, body }, .. } if answers.len() < MAX_OPEN => {
                     let body = answer(from, body);
                     answers.spawn(async move { (from, id, body.await) });
                 }
-                ChannelEvent::Message { from, message: Frame::Answer { id, body } } => {
+                ChannelEvent::Message { from, message: Frame::Answer { id, body }, .. } => {
                     open.remove(&(from, id)).map(|reply| reply.send(Ok(body)));
                 }
-                ChannelEvent::Lost { peer, error } => {
+                ChannelEvent::Lost { peer, error, .. } => {
                     for (_, reply) in open.extract_if(|(to, _), _| *to == peer) {
                         reply.send(Err(CallError::Failed(error.to_string()))).ok();
                     }

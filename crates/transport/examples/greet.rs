@@ -11,7 +11,7 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
     let secret = ClusterSecret::generate();
     let start = async || {
         let endpoint = bind(&NodeKey::generate(), NetworkMode::Local, 0).await?;
-        let transport = Transport::new(endpoint.clone(), secret.clone(), Config::default());
+        let transport = Transport::new(endpoint.clone(), secret.clone(), Config::default())?;
         let chat = transport.channel::<String>(Service::new("example/chat/1"))?;
         let router = Router::builder(endpoint).accept(ALPN, transport.clone()).spawn();
         Ok::<_, Box<dyn std::error::Error>>((router, transport, chat))
@@ -20,7 +20,7 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
     let (_router, listener, mut second) = start().await?;
 
     first.send(&listener.addr(), &"hello".to_owned())?;
-    let ChannelEvent::Message { from, message } = second.recv().await else { panic!("lost") };
+    let ChannelEvent::Message { from, message, .. } = second.recv().await else { panic!("lost") };
     println!("{from} says {message}");
     Ok(())
 }

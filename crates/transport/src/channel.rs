@@ -27,14 +27,18 @@ const INBOX: usize = 32;
 #[allow(missing_docs, reason = "each variant says what its fields are")]
 pub enum ChannelEvent<M> {
     /// A message from a peer.
+    #[non_exhaustive]
     Message { from: PeerId, message: M },
     /// A peer sent something that is not sound CBOR. Sound messages of an unknown kind, which a
     /// later release may send, are skipped without an event.
+    #[non_exhaustive]
     Invalid { from: PeerId, error: DecodeError },
     /// The connection to a peer ended, or could not be made. The messages last sent to it may not
     /// have arrived. Sending again dials again.
+    #[non_exhaustive]
     Lost { peer: PeerId, error: LinkError },
     /// A peer that was [congested](Channel::is_congested) no longer is.
+    #[non_exhaustive]
     Drained { peer: PeerId },
 }
 

@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use crate::{InvalidSetting, check_settings};
+
 /// The limits of a [`Transport`](crate::Transport).
 #[derive(Debug, Clone)]
 #[non_exhaustive]
@@ -33,5 +35,15 @@ impl Default for Config {
             linger: Duration::from_secs(10),
             only_relay: None,
         }
+    }
+}
+
+impl Config {
+    pub(crate) fn check(&self) -> Result<(), InvalidSetting> {
+        check_settings!("the transport", self,
+            period: [handshake_timeout, linger],
+            count: [max_unproven, max_links],
+        );
+        Ok(())
     }
 }

@@ -15,6 +15,7 @@ mod channel;
 mod config;
 mod dial;
 mod error;
+mod events;
 mod formats;
 mod frame;
 mod handshake;
@@ -25,6 +26,7 @@ mod outbox;
 mod service;
 mod services;
 mod shared;
+mod start;
 mod stream;
 mod transport;
 
@@ -34,6 +36,7 @@ pub use channel::{Channel, ChannelEvent, SendError};
 pub use config::Config;
 pub use dunlin_identity as identity;
 pub use error::{LinkError, Refusal};
+pub use events::Events;
 #[doc(hidden)]
 // For the golden bytes and the fuzzer, and outside the promise that public items stay.
 pub use formats::FORMATS;
@@ -44,6 +47,9 @@ pub use network::{BindError, InvalidNetworkMode, NetworkMode, bind, bind_with};
 pub use service::{Service, ServiceTaken};
 pub use services::{DnsZone, Provider, Services, Url};
 pub use shared::Hold;
+#[doc(hidden)] // For the layers above.
+pub use start::rules;
+pub use start::{InvalidSetting, StartError};
 pub use stream::{Listener, Stream};
 pub use transport::{AddrWatcher, Admission, Refused, Transport};
 

@@ -5,11 +5,11 @@ use std::{fmt, sync::Arc};
 use dunlin_identity::{ClusterSecret, NodeKey, PeerId};
 use iroh::{Endpoint, Watcher};
 use serde::{Serialize, de::DeserializeOwned};
-use tokio::sync::{broadcast, watch};
+use tokio::sync::watch;
 
 use crate::{
-    Channel, Config, Hold, LinkError, LinkInfo, Listener, PeerAddr, Refusal, Service, ServiceTaken,
-    Stream, shared::Shared,
+    Channel, Config, Events, Hold, LinkError, LinkInfo, Listener, PeerAddr, Refusal, Service,
+    ServiceTaken, StartError, Stream, shared::Shared,
 };
 
 /// Decides which of the peers that prove the secret may connect. It must answer at once, and not
@@ -55,9 +55,14 @@ impl Drop for CloseOnDrop {
 
 impl Transport {
     /// A transport for the cluster of `secret`. The endpoint's key is this peer's key.
-    pub fn new(endpoint: Endpoint, secret: ClusterSecret, config: Config) -> Self {
+    pub fn new(
+        endpoint: Endpoint,
+        secret: ClusterSecret,
+        config: Config,
+    ) -> Result<Self, StartError> {
+        config.check()?;
         let shared = Shared::new(endpoint, secret, config);
-        Self { _close_on_drop: Arc::new(CloseOnDrop(shared.clone())), shared }
+        Ok(Self { _close_on_drop: Arc::new(CloseOnDrop(shared.clone())), shared })
     }
 
     /// This peer's id.
@@ -171,8 +176,8 @@ impl Transport {
     }
 
     /// The refusals from now on. A reader that falls 64 behind misses the oldest.
-    pub fn refusals(&self) -> broadcast::Receiver<Refused> {
-        self.shared.refusals.subscribe()
+    pub fn refusals(&self) -> Events<Refused> {
+        Events::new(Some(self.shared.refusals.subscribe()), None)
     }
 
     /// Closes every connection, and makes no more. Shutting the router down does so too.

@@ -48,7 +48,7 @@ fn a_golden_signature_holds() {
 async fn a_handshake_as_the_manual_has_it_is_answered() {
     let bind = async |key: NodeKey| transport::bind(&key, NetworkMode::Local, 0).await.unwrap();
     let (listener, dialler) = (bind(golden::key(1)).await, bind(golden::key(2)).await);
-    let transport = Transport::new(listener.clone(), golden::secret(), Default::default());
+    let transport = Transport::new(listener.clone(), golden::secret(), Default::default()).unwrap();
     let _router = Router::builder(listener.clone()).accept(transport::ALPN, transport).spawn();
 
     let connection = dialler.connect(listener.addr(), b"/dunlin/1").await.unwrap();

@@ -47,7 +47,7 @@ async fn an_announcer_that_is_started_again_on_the_same_broadcast_is_heard() {
     until(|| has("first")).await;
     author.discovery().shutdown();
 
-    let again = dunlin::discovery::Discovery::spawn(author.pubsub(), Default::default());
+    let again = dunlin::discovery::Discovery::spawn(author.pubsub(), Default::default()).unwrap();
     again.set_data("second", "").unwrap();
     until(|| has("second") || judge.discovery().counters().replayed_messages > 0).await;
     assert_eq!(judge.discovery().counters().replayed_messages, 0);

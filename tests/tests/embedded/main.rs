@@ -5,6 +5,7 @@ mod discovery;
 mod library;
 mod pubsub;
 mod raft;
+mod settings;
 mod swarm;
 
 use std::time::Duration;

@@ -87,6 +87,18 @@ async fn what_is_published_just_before_a_shutdown_goes_out() {
     }
 }
 
+#[tokio::test]
+async fn a_shutdown_says_if_messages_never_had_a_neighbour_to_go_to() {
+    let [silent, alone, late, reader] = [node().await, node().await, node().await, node().await];
+    let mut messages = reader.pubsub().subscribe(&topic());
+    alone.pubsub().publish(&topic(), "lost").await.unwrap();
+    late.pubsub().publish(&topic(), "kept").await.unwrap();
+    join(&late, &reader).await;
+    assert_eq!(next(&mut messages).await.payload, "kept");
+    assert!(silent.pubsub().shutdown().await);
+    assert!(!alone.pubsub().shutdown().await);
+}
+
 /// A validator holds the broadcast up, so that it learns of the neighbour and of its end at once.
 #[tokio::test(flavor = "multi_thread")]
 async fn what_is_published_as_the_first_neighbour_comes_goes_out_at_a_shutdown() {

@@ -41,7 +41,7 @@ fn a_frozen_peer_does_not_keep_a_node_from_stopping() {
     a.node().unwrap().signal(Signal::STOP).unwrap();
     b.run(&["pub", "t", "never acknowledged"]).unwrap();
     b.run(&["down"]).unwrap();
-    assert_says(&b.take_node().unwrap().log().unwrap(), "did not acknowledge the last messages");
+    assert_says(&b.take_node().unwrap().log().unwrap(), "the last messages may be lost");
     assert_says(&b.refused(&["status"], 1).unwrap(), "no node is running");
 }
 

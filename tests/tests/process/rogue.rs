@@ -30,7 +30,7 @@ pub(crate) fn invite(machine: &Machine) -> Invite {
 
 async fn connect(invite: &Invite) -> (Transport, PeerAddr) {
     let endpoint = transport::bind(&NodeKey::generate(), NetworkMode::Local, 0).await.unwrap();
-    let transport = Transport::new(endpoint, invite.secret().clone(), Default::default());
+    let transport = Transport::new(endpoint, invite.secret().clone(), Default::default()).unwrap();
     (transport, invite.members()[0].clone())
 }
 
@@ -181,7 +181,7 @@ fn rogue_source(
     let (mut channel, mut swarm) = (channel.unwrap(), Swarm::default());
     runtime.spawn(async move {
         loop {
-            let ChannelEvent::Message { from, message: Envelope { id, hash, message } } =
+            let ChannelEvent::Message { from, message: Envelope { id, hash, message }, .. } =
                 channel.recv().await
             else {
                 continue;

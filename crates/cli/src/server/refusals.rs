@@ -9,8 +9,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use dunlin::transport::Refused;
-use tokio::sync::broadcast::{Receiver, error::RecvError};
+use dunlin::transport::{Events, Refused};
 
 /// How many refusals are remembered, and for how long.
 const MAX_REFUSALS: usize = 64;
@@ -21,20 +20,15 @@ const REFUSAL_LIFE: Duration = Duration::from_secs(600);
 pub(crate) struct Refusals(Mutex<VecDeque<(Refused, Instant)>>, AtomicU64);
 
 impl Refusals {
-    pub(crate) async fn record(&self, mut refusals: Receiver<Refused>) {
-        loop {
-            let count = match refusals.recv().await {
-                Ok(refused) => {
-                    let mut latest = self.0.lock().expect("no holder panics");
-                    latest.retain(|(earlier, _)| earlier.peer != refused.peer);
-                    latest.truncate(MAX_REFUSALS - 1);
-                    latest.push_front((refused, Instant::now()));
-                    1
-                }
-                Err(RecvError::Lagged(count)) => count,
-                Err(RecvError::Closed) => return,
-            };
-            self.1.fetch_add(count, Ordering::Relaxed);
+    pub(crate) async fn record(&self, mut refusals: Events<Refused>) {
+        let mut read = 0;
+        while let Some(refused) = refusals.next().await {
+            let mut latest = self.0.lock().expect("no holder panics");
+            latest.retain(|(earlier, _)| earlier.peer != refused.peer);
+            latest.truncate(MAX_REFUSALS - 1);
+            latest.push_front((refused, Instant::now()));
+            read += 1;
+            self.1.store(read + refusals.missed(), Ordering::Relaxed);
         }
     }
 

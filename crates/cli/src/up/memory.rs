@@ -1,16 +1,15 @@
 //! What a node remembers from one run to the next: its secret, its settings and its peers.
 
-use std::{fs, num::NonZeroU64, path::PathBuf, sync::Mutex};
+use std::{fs, path::PathBuf, sync::Mutex};
 
 use anyhow::{Context, Result, anyhow, ensure};
 use dunlin::{
     Config, Node,
     identity::{
-        ClusterSecret, PeerName, hex,
+        ClusterSecret, hex,
         store::{self, StoreError, Stored},
     },
     membership::{Admission, AdmissionMode, RegistryConfig, Store},
-    raft::Replica,
     transport::NetworkMode,
 };
 use serde::{Deserialize, Serialize};
@@ -18,6 +17,7 @@ use serde::{Deserialize, Serialize};
 use super::{
     Reach,
     cluster::Cluster,
+    node_config,
     settings::{CatalogSource, Given, Settings},
 };
 use crate::{Usage, catalog::Follower, data_dir::DataDir};
@@ -186,36 +186,13 @@ impl Memory {
     }
 
     pub(super) fn node_config(&self) -> Result<Config> {
-        let (settings, mut config) = (self.state.settings.clone(), Config::default());
-        config.network = settings.network.unwrap_or_default();
-        config.port = settings.port.unwrap_or_default();
-        settings.reach.apply(&mut config).map_err(|error| anyhow!("in {STATE}: {error}"))?;
-        config.profile.name = settings.name.or_else(PeerName::of_host);
-        config.profile.role = settings.role.unwrap_or_default();
-        config.profile.tags = settings.tags.unwrap_or_default();
-        config.profile.location = settings.location;
-        config.library.index_dir = Some(self.dir.file("index"));
-        config.library.upload_limit = settings.upload_limit.and_then(NonZeroU64::new);
-        config.library.download_limit = settings.download_limit.and_then(NonZeroU64::new);
-        if let Some(CatalogSource::File(path)) = settings.catalog {
-            dunlin::library::Catalog::load(&path)
-                .map_err(|error| anyhow!("{error}; to do without one, give --catalog none"))?;
-            config.library.catalog_file = Some(path);
-        }
-        config.discovery.announce = settings.no_announcer != Some(true);
-        let expect = settings.raft_expect.and_then(|count| count.try_into().ok());
-        config.raft.replica = expect.map(|expect| Replica::new(self.dir.file("raft"), expect));
+        let mut config = node_config::from(self.state.settings.clone(), &self.dir)?;
+        self.state
+            .settings
+            .reach
+            .apply(&mut config)
+            .map_err(|error| anyhow!("in {STATE}: {error}"))?;
         config.pubsub.min_epoch = self.state.epoch.saturating_add(1);
-        if let Some(seconds) = settings.retention {
-            config.pubsub.retention = std::time::Duration::from_secs(seconds.get().into());
-        }
-        if let Some(mib) = settings.retention_mib {
-            config.pubsub.retention_bytes = usize::from(mib.get()).saturating_mul(1 << 20);
-            // A longer repair has more messages wait for it, and releases them all at once.
-            let more = config.pubsub.retention_bytes.saturating_sub(config.pubsub.held_bytes);
-            config.pubsub.held_bytes += more;
-            config.pubsub.subscriber_bytes = config.pubsub.subscriber_bytes.saturating_add(more);
-        }
         Ok(config)
     }
 

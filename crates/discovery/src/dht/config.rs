@@ -5,7 +5,10 @@ use std::{fmt, sync::Arc, time::Duration};
 use rand::{Rng, RngExt};
 
 use super::StartError;
-use crate::identity::ClusterSecret;
+use crate::{
+    identity::ClusterSecret,
+    transport::{InvalidSetting, check_settings, rules},
+};
 
 /// The ways into the public Mainline DHT.
 pub const PUBLIC_NODES: &[&str] = &[
@@ -102,26 +105,30 @@ impl Config {
         let has_port = |node: &&String| {
             node.rsplit_once(':').is_some_and(|(_, port)| port.parse::<u16>().is_ok())
         };
-        let intervals = [self.publish, self.merge_when_few, self.merge_when_apart];
-        let fault = if let Some(node) = self.nodes.iter().find(|node| !has_port(node)) {
-            format!("node {node:?} is not HOST:PORT")
+        let invalid = |name, fault: &str| InvalidSetting::new("the DHT", name, fault);
+        if let Some(node) = self.nodes.iter().find(|node| !has_port(node)) {
+            return Err(invalid("nodes", &format!("has {node:?}, which is not HOST:PORT")).into());
         } else if self.nodes.is_empty() {
-            "list of nodes is empty".into()
-        } else if self.max_bootstrap_records == 0 {
-            "max_bootstrap_records is 0".into()
-        } else if intervals.iter().flatten().any(|interval| interval.every.is_zero()) {
-            "intervals cannot be 0".into()
-        } else if secret.is_guessable()
-            && self
-                .nodes
-                .iter()
-                .any(|node| PUBLIC_NODES.iter().any(|public| public.eq_ignore_ascii_case(node)))
-        {
+            return Err(invalid("nodes", "is empty").into());
+        }
+        check_settings!("the DHT", self,
+            count: [max_bootstrap_records],
+            period: [read_timeout, empty_pause, failure_pause, max_pause],
+            time: [join_pause, confirm_time, retry_pause, retry_jitter],
+        );
+        for (name, interval) in [
+            ("publish", self.publish),
+            ("merge_when_few", self.merge_when_few),
+            ("merge_when_apart", self.merge_when_apart),
+        ] {
+            interval.map_or(Ok(()), Interval::check).map_err(|fault| invalid(name, fault))?;
+        }
+        let is_public =
+            |node: &String| PUBLIC_NODES.iter().any(|public| public.eq_ignore_ascii_case(node));
+        if secret.is_guessable() && self.nodes.iter().any(is_public) {
             return Err(StartError::GuessableSecret);
-        } else {
-            return Ok(());
-        };
-        Err(StartError::Setting(fault))
+        }
+        Ok(())
     }
 }
 
@@ -137,6 +144,10 @@ impl Interval {
     /// After `first`, and then after `every` plus a random part of `jitter` each time.
     pub fn new(first: Duration, every: Duration, jitter: Duration) -> Self {
         Self { first, every, jitter }
+    }
+
+    fn check(self) -> Result<(), &'static str> {
+        rules::time(self.first).and(rules::period(self.every)).and(rules::time(self.jitter))
     }
 
     pub(super) fn next(self, rng: &mut impl Rng) -> Duration {

@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use crate::transport::{InvalidSetting, check_settings};
+
 /// The settings of HyParView. The defaults are the paper's, for up to 10,000 nodes.
 #[derive(Debug, Clone)]
 #[non_exhaustive]
@@ -61,5 +63,14 @@ impl Default for OverlayConfig {
             rejoin_min: Duration::from_millis(500),
             rejoin_max: Duration::from_secs(15),
         }
+    }
+}
+
+impl OverlayConfig {
+    pub(super) fn check(&self) -> Result<(), InvalidSetting> {
+        check_settings!("the overlay", self,
+            period: [shuffle_interval, request_timeout, request_patience, rejoin_min, rejoin_max],
+        );
+        Ok(())
     }
 }

@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use crate::transport::{InvalidSetting, check_settings};
+
 /// The settings of SWIM's probes. Each time-out is the least: it grows with the measured round
 /// trips, and while this node is itself slow.
 #[derive(Debug, Clone)]
@@ -50,5 +52,19 @@ impl Default for ProbeConfig {
             survey_interval: Duration::from_secs(300),
             survey_burst: 16,
         }
+    }
+}
+
+impl ProbeConfig {
+    pub(super) fn check(&self) -> Result<(), InvalidSetting> {
+        check_settings!("the probes", self,
+            period: [
+                interval, busy_interval, direct_timeout, indirect_timeout, cold_timeout, stall,
+                survey_interval,
+            ],
+            time: [link_timeout],
+            count: [max_slowdown],
+        );
+        Ok(())
     }
 }

@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use crate::transport::{InvalidSetting, check_settings};
+
 /// The settings of a [`Registry`](crate::Registry).
 #[derive(Debug, Clone)]
 #[non_exhaustive]
@@ -60,5 +62,19 @@ impl Default for RegistryConfig {
             save_delay: Duration::from_secs(5),
             measurement_save_interval: Duration::from_secs(300),
         }
+    }
+}
+
+impl RegistryConfig {
+    pub(crate) fn check(&self) -> Result<(), InvalidSetting> {
+        check_settings!("the registry", self,
+            figure: [
+                ping_weight, hop_weight, distance_weight, reliability_weight, unmeasured_ping_ms,
+                unmeasured_hops, unmeasured_km,
+            ],
+            time: [save_delay],
+            period: [measurement_save_interval],
+        );
+        Ok(())
     }
 }

@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use crate::transport::{InvalidSetting, check_settings};
+
 /// The settings of the member list.
 #[derive(Debug, Clone)]
 #[non_exhaustive]
@@ -42,5 +44,16 @@ impl Default for RosterConfig {
             forget_dead_after: Duration::from_secs(24 * 3600),
             forget_left_after: Duration::from_secs(3600),
         }
+    }
+}
+
+impl RosterConfig {
+    pub(super) fn check(&self) -> Result<(), InvalidSetting> {
+        check_settings!("the member list", self,
+            count: [max_members, unconfirmed_factor],
+            period: [sync_interval, suspicion_timeout],
+            time: [gossip_interval, forget_left_after],
+        );
+        Ok(())
     }
 }

@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use crate::transport::{InvalidSetting, check_settings};
+
 /// How evidence becomes a [`Score`](crate::Score), and what follows from it.
 #[derive(Debug, Clone)]
 #[non_exhaustive]
@@ -87,5 +89,17 @@ impl Default for ScoreConfig {
             controller_bonus: 50,
             explore: 0.1,
         }
+    }
+}
+
+impl ScoreConfig {
+    pub(super) fn check(&self) -> Result<(), InvalidSetting> {
+        check_settings!("the score", self,
+            count: [messages_per_point, max_request_rate, max_peers],
+            share: [hourly_decay, explore],
+            period: [swap_interval],
+            time: [settle_for],
+        );
+        Ok(())
     }
 }

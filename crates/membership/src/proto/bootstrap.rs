@@ -37,12 +37,9 @@ pub(super) struct Bootstrap {
 }
 
 impl Bootstrap {
-    /// A peer with no address is left out, since no try could reach it.
     pub(super) fn add(&mut self, addr: PeerAddr, role: Role, now: Instant) {
-        if addr != addr.id().into() {
-            self.candidates.insert(addr.id(), Candidate { addr, role, tried: false });
-            self.last_try.get_or_insert(now);
-        }
+        self.candidates.insert(addr.id(), Candidate { addr, role, tried: false });
+        self.last_try.get_or_insert(now);
     }
 
     pub(super) fn remove(&mut self, peer: PeerId) {

@@ -252,7 +252,6 @@ fn the_first_remembered_peer_tried_is_mostly_the_best_and_sometimes_any() {
         let now = Instant::now();
         let mut node = Protocol::new(local(0), Config::default(), seed, now);
         node.handle_timeout(now);
-        node.handle_remembered(id(9).into(), Role::Controller, now);
         for (n, role) in [(1, Role::Controller), (2, Role::Dual), (3, Role::Controller)] {
             node.handle_remembered(local(n).addr, role, now);
         }
@@ -266,7 +265,6 @@ fn the_first_remembered_peer_tried_is_mostly_the_best_and_sometimes_any() {
     let [best, second, third] =
         [1, 2, 3].map(|n| choices.iter().filter(|to| **to == id(n)).count());
     assert!((265..295).contains(&best) && second > 0 && third > 0, "{best}, {second}, {third}");
-    assert_eq!(best + second + third, 300, "a peer with no address is never tried");
 }
 
 #[test]

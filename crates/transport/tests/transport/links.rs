@@ -121,7 +121,7 @@ async fn stalled_bulk_streams_do_not_hold_up_a_channel() {
 #[tokio::test]
 async fn one_endpoint_serves_several_clusters_and_keeps_them_apart() {
     let (endpoint, other) = (endpoint(&NodeKey::generate()).await, ClusterSecret::generate());
-    let join = |secret| Transport::new(endpoint.clone(), secret, Config::default());
+    let join = |secret| Transport::new(endpoint.clone(), secret, Config::default()).unwrap();
     let (first, second) = (join(secret()), join(other.clone()));
     let clusters = Clusters::new(first.clone(), [second.clone()]);
     let _router = Router::builder(endpoint.clone()).accept(ALPN, clusters).spawn();

@@ -38,7 +38,7 @@ impl Peer {
 
     async fn with(key: &NodeKey, secret: ClusterSecret, config: Config) -> Self {
         let endpoint = endpoint(key).await;
-        let transport = Transport::new(endpoint.clone(), secret, config);
+        let transport = Transport::new(endpoint.clone(), secret, config).unwrap();
         let chat = transport.channel(CHAT).unwrap();
         let router = Router::builder(endpoint).accept(ALPN, transport.clone()).spawn();
         Self { transport, chat, router }

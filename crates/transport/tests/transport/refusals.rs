@@ -73,7 +73,7 @@ async fn both_ends_learn_of_a_wrong_secret() {
         Peer::with(&NodeKey::generate(), ClusterSecret::generate(), Config::default()).await;
     stranger.say(&node, "let me in");
     assert_eq!(stranger.lose().await, LinkError::RefusedByPeer(Refusal::WrongSecret));
-    let refused = soon(refusals.recv()).await.unwrap();
+    let refused = soon(refusals.next()).await.unwrap();
     assert_eq!((refused.peer, refused.reason), (stranger.transport.id(), Refusal::WrongSecret));
     assert_still_serves(&mut node).await;
 }

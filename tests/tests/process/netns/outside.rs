@@ -127,9 +127,14 @@ fn a_peer_given_by_id_alone_is_found_through_pkarr_and_through_dns() {
     let (lab, folder) = (Lab::new(4).unwrap(), tempfile::tempdir().unwrap());
     let _server = serve(lab.hosts[0].command(&[SERVICES, "dns", "10.77.0.1", arg(folder.path())]));
     let pkarr = ["--no-mdns", "--pkarr", "http://10.77.0.1:8080/pkarr"];
-    let a = start(&lab.hosts[1], "ours", &pkarr);
+    let mut a = start(&lab.hosts[1], "ours", &pkarr);
     let id = a.id().unwrap();
-    let b = start(&lab.hosts[2], "ours", &[&pkarr[..], &["--peer", &id]].concat());
+    a.down().unwrap();
+    let mut b = start(&lab.hosts[2], "ours", &[&pkarr[..], &["--peer", &id]].concat());
+    b.down().unwrap();
+    // Only its id is remembered.
+    a.up(&["--port", "4000"]).unwrap();
+    b.up(&[]).unwrap();
     b.wait_for_members(2).unwrap();
     let c = start(&lab.hosts[3], "ours", &["--no-mdns", "--dns", "peers.test@10.77.0.1:5300"]);
     c.run(&["peers", "add", &id]).unwrap();
