@@ -2,7 +2,7 @@
 
 use std::{num::NonZeroU8, path::PathBuf, time::Duration};
 
-use crate::transport::{InvalidSetting, PeerAddr, check_settings};
+use crate::transport::{PeerAddr, StartError, check_settings};
 
 /// The settings of a [`Raft`](crate::Raft).
 #[derive(Debug, Clone)]
@@ -45,7 +45,7 @@ impl Default for Config {
 }
 
 impl Config {
-    pub(crate) fn check(&self) -> Result<(), InvalidSetting> {
+    pub(crate) fn check(&self) -> Result<(), StartError> {
         check_settings!("the Raft store", self,
             period: [timeout, heartbeat, election_timeout],
             time: [settle_time],

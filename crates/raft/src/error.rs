@@ -4,10 +4,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use crate::{
-    DiskError, GroupId, MAX_KEY, MAX_STORE, MAX_VALUE,
-    transport::{InvalidSetting, ServiceTaken},
-};
+use crate::{DiskError, GroupId, MAX_KEY, MAX_STORE, MAX_VALUE, transport};
 
 /// A call failed. After [`NoQuorum`](Self::NoQuorum) or [`TwoGroups`](Self::TwoGroups), a write may
 /// have happened all the same.
@@ -44,10 +41,7 @@ pub enum StartError {
     /// Its file cannot be used.
     #[error(transparent)]
     Disk(#[from] DiskError),
-    /// One already runs on this transport.
+    /// One already runs on this transport, or its [`Config`](crate::Config) cannot work.
     #[error(transparent)]
-    Service(#[from] ServiceTaken),
-    /// Its [`Config`](crate::Config) cannot work.
-    #[error(transparent)]
-    Setting(#[from] InvalidSetting),
+    Layer(#[from] transport::StartError),
 }

@@ -165,7 +165,7 @@ impl Host {
                     ))
                 });
                 if let Some(replica) = &replica {
-                    replica.check_alive()?;
+                    replica.check_alive().await?;
                     replica.tend(&shared.config).await;
                     let (caller, group) = (self.caller.clone(), replica.group);
                     if !is_admitted && members.contains_key(&card.id) {

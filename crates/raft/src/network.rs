@@ -24,7 +24,8 @@ use crate::{
     discovery::Discovery,
     identity::PeerId,
     rpc::{self, Rpc},
-    transport::{PeerAddr, ServiceTaken},
+    store::Unsynced,
+    transport::{PeerAddr, StartError},
 };
 
 /// How many Raft ids are remembered. Further ones are refused.
@@ -96,6 +97,8 @@ type SnapshotResult<C> = Result<
 struct Table<C: RaftTypeConfig> {
     own: Option<(GroupId, C::NodeId)>,
     raft: Option<openraft::Raft<C>>,
+    /// What the answers to appends wait for, if the log lets entries go before they are synced.
+    unsynced: Option<Unsynced>,
     owners: BTreeMap<C::NodeId, PeerAddr>,
     /// The last refusal that was logged.
     last_taken: Option<IdTaken>,
@@ -124,8 +127,14 @@ impl<C: RaftTypeConfig> Network<C> {
         discovery: &Discovery,
         service: &'static str,
         naming: Naming<C>,
-    ) -> Result<Self, ServiceTaken> {
-        let table = Table { own: None, raft: None, owners: BTreeMap::new(), last_taken: None };
+    ) -> Result<Self, StartError> {
+        let table = Table {
+            own: None,
+            raft: None,
+            unsynced: None,
+            owners: BTreeMap::new(),
+            last_taken: None,
+        };
         let shared =
             Arc::new(Shared { discovery: discovery.clone(), naming, table: Mutex::new(table) });
         let (transport, server) = (discovery.pubsub().membership().transport(), shared.clone());
@@ -146,6 +155,10 @@ impl<C: RaftTypeConfig> Network<C> {
     /// Passes the group's messages to `raft`.
     pub fn serve(&self, raft: openraft::Raft<C>) {
         self.shared.table().raft = Some(raft);
+    }
+
+    pub(crate) fn hold_answers_for(&self, unsynced: Unsynced) {
+        self.shared.table().unsynced = Some(unsynced);
     }
 
     /// Refuses all messages again.

@@ -21,6 +21,7 @@ use crate::{
     founding::{Card, Standing},
     identity::PeerId,
     kv::{Command, Machine, Outcome, Seat, Types},
+    store::Permit,
 };
 
 /// How many writes may wait for their turn. Further callers wait to be let in.
@@ -60,13 +61,14 @@ impl Replica {
     ) -> Result<Self, Box<dyn std::error::Error + Send + Sync>> {
         let id = card.id;
         // openraft would lead on in the old term, and answer reads before it knows what was
-        // committed. An election settles that first.
+        // committed. It may also have sent entries that it never synced. An election settles both.
         if let Some(vote) =
             log.read_vote().await?.filter(|vote| vote.leader_id.voted_for() == Some(id))
         {
             log.save_vote(&Vote { committed: false, ..vote }).await?;
         }
         network.enter(group, id);
+        network.hold_answers_for(log.unsynced.clone());
         let config = Arc::new(config.openraft().validate()?);
         let raft =
             openraft::Raft::new(id, config, network.clone(), log.clone(), machine.clone()).await?;
@@ -77,7 +79,8 @@ impl Replica {
         }
         network.serve(raft.clone());
         let (proposals, queue) = mpsc::channel(QUEUE);
-        let _proposer = AbortOnDropHandle::new(tokio::spawn(propose(raft.clone(), queue)));
+        let _proposer =
+            AbortOnDropHandle::new(tokio::spawn(propose(raft.clone(), log.clone(), queue)));
         Ok(Self { group, machine, raft, log, proposals, changing: Mutex::new(()), _proposer })
     }
 
@@ -193,13 +196,15 @@ impl Replica {
     }
 
     /// Fails if openraft has stopped, for a disk's error or a panic.
-    pub(crate) fn check_alive(&self) -> Result<(), Box<Fatal<u64>>> {
+    pub(crate) async fn check_alive(&self) -> Result<(), Box<Fatal<u64>>> {
+        self.log.unsynced.ends().await.map_err(|error| Fatal::StorageError(error.into()))?;
         self.metrics(|now| now.running_state.clone().map_err(Box::new))?;
         self.raft.metrics().has_changed().map(drop).or(Err(Fatal::Panicked.into()))
     }
 
     pub(crate) async fn shutdown(&self) {
         self.raft.shutdown().await.ok();
+        self.log.unsynced.ends().await.ok();
         self.log.keep_committed().await.ok();
     }
 
@@ -282,7 +287,11 @@ fn seats_of(key: PeerId, now: &Metrics) -> BTreeSet<u64> {
 }
 
 /// Gathers the writes that wait into one entry, since openraft syncs each entry by itself.
-async fn propose(raft: openraft::Raft<Types>, mut queue: mpsc::Receiver<Proposal>) {
+async fn propose(
+    raft: openraft::Raft<Types>,
+    log: LogStore<Types>,
+    mut queue: mpsc::Receiver<Proposal>,
+) {
     let (mut open, mut server) = (FuturesUnordered::new(), raft.server_metrics());
     let mut vote = server.borrow().vote;
     loop {
@@ -310,6 +319,7 @@ async fn propose(raft: openraft::Raft<Types>, mut queue: mpsc::Receiver<Proposal
             next = (bytes < BATCH_BYTES).then(|| queue.try_recv().ok()).flatten();
         }
         if !replies.is_empty() {
+            log.permit(Permit::of(&server.borrow()));
             let written = raft.client_write(commands);
             open.push(async {
                 let Ok(response) = written.await else { return };

@@ -13,7 +13,7 @@ use crate::{
     discovery::Discovery,
     identity::PeerId,
     transport::{
-        Channel, ChannelEvent, PeerAddr, Refusal, SendError, Service, ServiceTaken, Transport,
+        Channel, ChannelEvent, PeerAddr, Refusal, SendError, Service, StartError, Transport,
     },
 };
 
@@ -61,7 +61,7 @@ where
         transport: &Transport,
         name: &'static str,
         answer: impl Fn(PeerId, Q) -> F + Send + 'static,
-    ) -> Result<Self, ServiceTaken>
+    ) -> Result<Self, StartError>
     where
         F: Future<Output = A> + Send + 'static,
     {

@@ -2,7 +2,9 @@
 
 mod disk;
 mod log;
+mod overlap;
 mod snapshot;
 
+pub(crate) use self::overlap::{Permit, Unsynced};
 pub(crate) use self::{disk::Disk, snapshot::Snapshots};
 pub use self::{disk::DiskError, log::LogStore};

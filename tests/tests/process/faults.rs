@@ -8,7 +8,7 @@ use dunlin_tests::{
 };
 use serde_json::{Value, json};
 
-use crate::{arg, cluster, index::wait_for_list, netns::doctor::diagnosis, swarm};
+use crate::{arg, cluster, index::wait_for_list, netns::doctor::diagnosis, raft, swarm};
 
 /// `dunlin up` as the last arguments of another program, which then becomes it.
 fn up_within(machine: &Machine, program: &[&str]) -> Command {
@@ -174,4 +174,27 @@ fn a_download_that_fills_the_disk_says_so_and_resumes_once_there_is_room() {
     let got = b.json(&["get", "x"]).unwrap();
     assert!(got["bytes_fetched"].as_u64() < got["bytes_total"].as_u64(), "{got}");
     folder::compare(&a.item("x"), &library.join("x"), &[]).unwrap();
+}
+
+/// The follower syncs the write, and is no majority of two.
+#[test]
+#[ignore = "needs strace and namespaces"]
+fn a_write_that_the_leader_has_sent_and_cannot_sync_is_not_acknowledged() {
+    let mut machines =
+        Machine::cluster_with(crate::DUNLIN, &["a", "b"], &["--raft-expect", "2"]).unwrap();
+    for machine in &mut machines {
+        machine.down().unwrap();
+        let broken = machine.path("broken");
+        let strace = ["strace", "-D", "-f", "--seccomp-bpf", "-o", "/dev/null", "-P", arg(&broken)];
+        let fault = ["-e", "trace=fdatasync", "-e", "inject=fdatasync:error=EIO"];
+        machine.up_with(up_within(machine, &[&strace[..], &fault].concat())).unwrap();
+    }
+    raft::put(&machines[0], "k", "kept");
+    raft::leader_first(&mut machines);
+    let store = fs::read_dir(machines[0].path("data/raft")).unwrap().next().unwrap().unwrap();
+    // A link in its place leads a new start to the same file.
+    fs::rename(store.path(), machines[0].path("broken")).unwrap();
+    std::os::unix::fs::symlink(machines[0].path("broken"), store.path()).unwrap();
+    crate::assert_says(&machines[0].refused(&["kv", "put", "k", "lost"], 1).unwrap(), "no quorum");
+    machines[0].node().unwrap().wait_for_log("Raft has stopped").unwrap();
 }

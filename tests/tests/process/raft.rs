@@ -46,7 +46,7 @@ pub(crate) fn wait_for_seats(machine: &Machine, voters: usize, learners: usize) 
 }
 
 /// Sorts the leader to the front.
-fn leader_first(machines: &mut [Machine]) {
+pub(crate) fn leader_first(machines: &mut [Machine]) {
     let status =
         machines[0].wait_for(&["raft", "status"], |now| now["leader"].is_string()).unwrap();
     machines.sort_by_cached_key(|machine| status["leader"] != machine.id().unwrap());

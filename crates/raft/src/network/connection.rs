@@ -1,6 +1,10 @@
 //! openraft's calls to one peer.
 
-use std::{error::Error, fmt, iter, time::Duration};
+use std::{
+    error::Error,
+    fmt, iter,
+    time::{Duration, Instant},
+};
 
 use futures_util::{FutureExt, future::BoxFuture};
 use openraft::{
@@ -12,6 +16,10 @@ use openraft::{
         InstallSnapshotResponse, VoteRequest, VoteResponse,
     },
 };
+use tokio::{
+    task::AbortHandle,
+    time::{sleep, timeout},
+};
 
 use super::{Answer, Call, Chunk, Network, Request};
 use crate::rpc::CallError;
@@ -20,6 +28,8 @@ use crate::rpc::CallError;
 const BACKOFF: Duration = Duration::from_millis(200);
 /// How long entries have to be answered, before they are sent again.
 const PATIENCE: Duration = Duration::from_secs(10);
+/// How long the news of a commit waits for further entries to go with.
+const NOTICE_DELAY: Duration = Duration::from_millis(2);
 
 type Outcome<C, T, E = openraft::error::Infallible> = Result<
     T,
@@ -30,10 +40,13 @@ type Outcome<C, T, E = openraft::error::Infallible> = Result<
     >,
 >;
 type Pending<C> = BoxFuture<'static, Result<Answer<C>, CallError>>;
+/// A leader, and a place in its log.
+type Position<C> =
+    (Vote<<C as RaftTypeConfig>::NodeId>, Option<LogId<<C as RaftTypeConfig>::NodeId>>);
 
 /// Entries whose answer is still to come.
 struct Sent<C: RaftTypeConfig> {
-    start: (Vote<C::NodeId>, Option<LogId<C::NodeId>>),
+    start: Position<C>,
     last: LogId<C::NodeId>,
     /// The mutex is never locked. It only makes the future `Sync`, as openraft demands.
     answer: std::sync::Mutex<Pending<C>>,
@@ -44,11 +57,14 @@ pub struct Connection<C: RaftTypeConfig> {
     network: Network<C>,
     target: C::NodeId,
     sent: Option<Sent<C>>,
+    /// The end of the last entries that the peer took, and when it said so.
+    taken: Option<(Position<C>, Instant)>,
+    notice: Option<AbortHandle>,
 }
 
 impl<C: RaftTypeConfig> Connection<C> {
     pub(super) fn new(network: Network<C>, target: C::NodeId) -> Self {
-        Self { network, target, sent: None }
+        Self { network, target, sent: None, taken: None, notice: None }
     }
 
     fn call(&self, request: Request<C>) -> Pending<C> {
@@ -61,6 +77,28 @@ impl<C: RaftTypeConfig> Connection<C> {
             rpc.call(addr, Call { group, from, to, request }).await
         }
         .boxed()
+    }
+
+    /// openraft follows each commit with an empty append, and the next entries wait for its answer.
+    /// If the peer has only just taken all that there is, that answer is known.
+    fn is_mere_notice(&self, request: &AppendEntriesRequest<C>) -> bool {
+        let is_answered = |((vote, end), time): &(Position<C>, Instant)| {
+            *vote == request.vote && *end == request.prev_log_id && time.elapsed() < NOTICE_DELAY
+        };
+        request.entries.is_empty() && self.taken.as_ref().is_some_and(is_answered)
+    }
+
+    fn send_later(&mut self, request: AppendEntriesRequest<C>) {
+        let call = self.call(Request::Append(request));
+        let task = tokio::spawn(sleep(NOTICE_DELAY).then(|()| timeout(BACKOFF, call)));
+        self.notice = Some(task.abort_handle());
+    }
+
+    /// Waits until this node has synced its own log that far.
+    async fn own_sync(&self, end: Option<&LogId<C::NodeId>>) -> Result<(), CallError> {
+        let unsynced = self.network.shared.table().unsynced.clone();
+        let Some((unsynced, end)) = unsynced.zip(end) else { return Ok(()) };
+        unsynced.passes(end.index).await.map_err(|error| CallError::Failed(error.to_string()))
     }
 
     /// openraft waits only one heartbeat for an answer, and then asks again. On a slow link or disk
@@ -81,10 +119,10 @@ impl<C: RaftTypeConfig> Connection<C> {
                 entries: Vec::new(),
                 leader_commit: None,
             };
-            tokio::spawn(tokio::time::timeout(BACKOFF, self.call(Request::Append(empty))));
+            tokio::spawn(timeout(BACKOFF, self.call(Request::Append(empty))));
         }
         let sent = sent.unwrap_or_else(|| {
-            let answer = tokio::time::timeout(PATIENCE, self.call(Request::Append(request)));
+            let answer = timeout(PATIENCE, self.call(Request::Append(request)));
             let answer =
                 answer.map(|answer| answer.unwrap_or(Err(CallError::Failed("no answer".into()))));
             Sent { start, last: last.clone(), answer: answer.boxed().into() }
@@ -106,13 +144,25 @@ impl<C: RaftTypeConfig> RaftNetwork<C> for Connection<C> {
         request: AppendEntriesRequest<C>,
         _: RPCOption,
     ) -> Outcome<C, AppendEntriesResponse<C::NodeId>> {
-        let half = request.entries.len() as u64 / 2;
-        let answer = match request.entries.last().map(|entry| entry.get_log_id().clone()) {
+        // This request has the same news, or later.
+        self.notice.take().inspect(AbortHandle::abort);
+        if self.is_mere_notice(&request) {
+            self.send_later(request);
+            return Ok(AppendEntriesResponse::Success);
+        }
+        let (half, vote) = (request.entries.len() as u64 / 2, request.vote.clone());
+        let last = request.entries.last().map(|entry| entry.get_log_id().clone());
+        let end = last.clone().or(request.prev_log_id.clone());
+        let answer = match last.clone() {
             Some(last) => self.send_entries(request, last).await,
             None => self.call(Request::Append(request)).await,
         };
-        match answer {
-            Ok(Answer::Append(response)) => Ok(response),
+        match self.own_sync(end.as_ref()).await.and(answer) {
+            Ok(Answer::Append(response)) => {
+                let is_taken = last.is_some() && response.is_success();
+                self.taken = is_taken.then(|| ((vote, last), Instant::now()));
+                Ok(response)
+            }
             Err(CallError::TooLarge) if half > 0 => {
                 Err(RPCError::PayloadTooLarge(PayloadTooLarge::new_entries_hint(half)))
             }

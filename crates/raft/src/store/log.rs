@@ -1,4 +1,5 @@
-//! The log and the vote. Both are read from memory, and synced before a write returns.
+//! The log and the vote. Both are read from memory, and synced before a write returns, but for
+//! a leader's own entries while it has a [`Permit`].
 
 use std::{
     collections::BTreeMap,
@@ -10,12 +11,13 @@ use std::{
 
 use openraft::{
     LogId, LogState, RaftLogId, RaftLogReader, RaftTypeConfig, StorageError, Vote,
+    entry::RaftPayload,
     storage::{LogFlushed, RaftLogStorage},
 };
 use redb::{ReadableDatabase, ReadableTable};
 
 use super::{
-    Disk, DiskError, Snapshots,
+    Disk, DiskError, Permit, Snapshots, Unsynced,
     disk::{self, LOG},
 };
 use crate::identity::cbor;
@@ -35,6 +37,18 @@ struct Memory<C: RaftTypeConfig> {
     committed: Option<LogId<C::NodeId>>,
     /// What the disk says of that.
     kept_committed: Option<LogId<C::NodeId>>,
+    /// The last vote of this run, and the index of its last change of the members.
+    vote: Option<Vote<C::NodeId>>,
+    membership: Option<u64>,
+    permit: Option<Permit<C>>,
+}
+
+impl<C: RaftTypeConfig> Memory<C> {
+    fn may_overlap(&self) -> bool {
+        self.permit.as_ref().is_some_and(|permit| {
+            self.vote.as_ref() == Some(&permit.vote) && self.membership <= permit.membership
+        })
+    }
 }
 
 /// A durable [`RaftLogStorage`] for any type config, in a redb file. It also holds its entries in
@@ -44,6 +58,7 @@ pub struct LogStore<C: RaftTypeConfig> {
     memory: Arc<Mutex<Memory<C>>>,
     /// If it has them, it purges nothing that they lack.
     pub(crate) snapshots: Option<Snapshots>,
+    pub(crate) unsynced: Unsynced,
 }
 
 impl<C: RaftTypeConfig> LogStore<C> {
@@ -61,9 +76,16 @@ impl<C: RaftTypeConfig> LogStore<C> {
             }
             let (purged, committed) =
                 (disk::get(database, PURGED)?, disk::get(database, COMMITTED)?);
-            Ok(Memory { entries, purged, kept_committed: committed.clone(), committed })
+            let (kept_committed, vote, membership, permit) = (committed.clone(), None, None, None);
+            Ok(Memory { entries, purged, committed, kept_committed, vote, membership, permit })
         });
-        Ok(Self { memory: Arc::new(Mutex::new(memory.await?)), disk, snapshots: None })
+        let memory = Arc::new(Mutex::new(memory.await?));
+        Ok(Self { memory, disk, snapshots: None, unsynced: Unsynced::new() })
+    }
+
+    /// With a permit, every answer to an append must wait for [`unsynced`](Self::unsynced).
+    pub(crate) fn permit(&self, permit: Option<Permit<C>>) {
+        self.memory().permit = permit;
     }
 
     /// How many entries it has, and their bytes.
@@ -128,6 +150,8 @@ impl<C: RaftTypeConfig<Entry: Clone>> RaftLogStorage<C> for LogStore<C> {
     }
 
     async fn save_vote(&mut self, vote: &Vote<C::NodeId>) -> Stored<C, ()> {
+        self.unsynced.ends().await?;
+        self.memory().vote = Some(vote.clone());
         Ok(self.disk.save(VOTE, vote.clone()).await?)
     }
 
@@ -148,22 +172,27 @@ impl<C: RaftTypeConfig<Entry: Clone>> RaftLogStorage<C> for LogStore<C> {
     where
         I: IntoIterator<Item = C::Entry> + Send,
     {
+        self.unsynced.ends().await?;
         let mut rows = Vec::new();
         for entry in entries {
-            let (index, bytes) = (entry.get_log_id().index, cbor::encode(&entry));
-            self.memory().entries.insert(index, (entry, bytes.len()));
+            let (index, bytes, mut memory) =
+                (entry.get_log_id().index, cbor::encode(&entry), self.memory());
+            memory.membership = entry.get_membership().map(|_| index).or(memory.membership);
+            memory.entries.insert(index, (entry, bytes.len()));
             rows.push((index, bytes));
         }
-        let written = self.disk.write(move |change| {
-            let mut log = change.open_table(LOG)?;
-            Ok(rows.iter().try_for_each(|(index, bytes)| log.insert(index, &**bytes).map(drop))?)
-        });
-        written.await?;
+        let first = rows.first().map(|(index, _)| *index).filter(|_| self.memory().may_overlap());
+        let written = write_rows(self.disk.clone(), rows);
+        match first {
+            Some(first) => self.unsynced.begin(first, written),
+            None => written.await?,
+        }
         callback.log_io_completed(Ok(()));
         Ok(())
     }
 
     async fn truncate(&mut self, first: LogId<C::NodeId>) -> Stored<C, ()> {
+        self.unsynced.ends().await?;
         self.memory().entries.split_off(&first.index);
         Ok(self
             .disk
@@ -188,12 +217,21 @@ impl<C: RaftTypeConfig<Entry: Clone>> RaftLogStorage<C> for LogStore<C> {
     }
 }
 
+async fn write_rows(disk: Disk, rows: Vec<(u64, Vec<u8>)>) -> Result<(), DiskError> {
+    let write = disk.write(move |change| {
+        let mut log = change.open_table(LOG)?;
+        Ok(rows.iter().try_for_each(|(index, bytes)| log.insert(index, &**bytes).map(drop))?)
+    });
+    write.await
+}
+
 impl<C: RaftTypeConfig> Clone for LogStore<C> {
     fn clone(&self) -> Self {
         Self {
             disk: self.disk.clone(),
             memory: self.memory.clone(),
             snapshots: self.snapshots.clone(),
+            unsynced: self.unsynced.clone(),
         }
     }
 }
@@ -201,5 +239,43 @@ impl<C: RaftTypeConfig> Clone for LogStore<C> {
 impl<C: RaftTypeConfig> fmt::Debug for LogStore<C> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_tuple("LogStore").field(&self.disk).finish()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use futures_util::FutureExt;
+    use openraft::{storage::RaftLogStorageExt, testing::blank_ent};
+
+    use super::*;
+    use crate::kv::Types;
+
+    /// It has one thread, so no write that was left to a task ends before the test waits for it.
+    #[tokio::test]
+    async fn an_append_returns_before_its_sync_only_while_the_permit_holds() {
+        let dir = tempfile::tempdir().unwrap();
+        let mut log = LogStore::<Types>::open(dir.path().join("raft.redb")).await.unwrap();
+        let vote = Vote::new_committed(1, 1);
+        log.save_vote(&vote).await.unwrap();
+        let is_early = async |log: &mut LogStore<Types>, entry| {
+            log.blocking_append([entry]).await.unwrap();
+            log.unsynced.ends().now_or_never().is_none()
+        };
+        assert!(!is_early(&mut log, blank_ent(1, 1, 0)).await);
+        log.permit(Some(Permit { vote, membership: None }));
+        assert!(is_early(&mut log, blank_ent(1, 1, 1)).await);
+        assert!(log.unsynced.passes(0).now_or_never().is_some());
+        assert!(log.unsynced.passes(1).now_or_never().is_none());
+
+        let alone = openraft::Entry {
+            log_id: openraft::testing::log_id(1, 1, 2),
+            payload: openraft::EntryPayload::Membership(Default::default()),
+        };
+        assert!(!is_early(&mut log, alone).await);
+        assert!(!is_early(&mut log, blank_ent(1, 1, 3)).await);
+        log.permit(Some(Permit { vote, membership: Some(2) }));
+        assert!(is_early(&mut log, blank_ent(1, 1, 4)).await);
+        log.save_vote(&Vote::new_committed(2, 2)).await.unwrap();
+        assert!(!is_early(&mut log, blank_ent(2, 2, 5)).await);
     }
 }
