@@ -22,6 +22,7 @@ use dunlin::{
     discovery::dht,
     identity::{ClusterSecret, NodeKey, Passphrase, PeerId, PeerName},
     membership::{Event, Events, MemberState},
+    transport::Provider,
 };
 use tokio::{net::TcpListener, runtime::Runtime};
 use tokio_util::sync::CancellationToken;
@@ -156,10 +157,17 @@ async fn spawn(
     })
 }
 
+/// Logs each outage once. Only the relay is watched after the start, since that costs it nothing.
 async fn log_services(server: Arc<Server>) {
-    let endpoint = server.node.transport().endpoint();
-    for problem in server.services.check(endpoint, server.network, SERVICE_WAIT).await {
-        tracing::warn!("{problem}, and it will be tried again");
+    let (endpoint, mut services) = (server.node.transport().endpoint(), server.services.clone());
+    let mut known = Vec::new();
+    loop {
+        let problems = services.check(endpoint, server.network, SERVICE_WAIT).await;
+        for problem in problems.iter().filter(|problem| !known.contains(*problem)) {
+            tracing::warn!("{problem}, and it will be tried again");
+        }
+        (known, services.pkarr) = (problems, Provider::Off);
+        tokio::time::sleep(SERVICE_WAIT).await;
     }
 }
 

@@ -145,6 +145,7 @@ fn a_peer_with_no_address_and_no_look_up_is_said_to_have_none() {
         .unwrap()
         .wait_for_log("its address is not known, and this node looks none up")
         .unwrap();
+    assert_says(&crate::netns::doctor::diagnosis(&a, "address"), "ID@HOST:PORT");
 }
 
 #[test]

@@ -97,9 +97,14 @@ async fn unreached(server: &Server) -> Vec<Finding> {
     peers.retain(|peer| !is_member(server, peer.id()));
     let dial = async |peer: &PeerAddr| {
         use dunlin::transport::LinkError::{Failed, TimedOut};
-        let Err(TimedOut | Failed(_)) = server.node.transport().connect(peer).await else {
+        let Err(error @ (TimedOut | Failed(_))) = server.node.transport().connect(peer).await
+        else {
             return None;
         };
+        if error != TimedOut && *peer == peer.id().into() {
+            let cure = "add it as ID@HOST:PORT, or give both nodes one --pkarr server";
+            return Some(finding("address", format!("{peer} cannot be dialled: {error}"), cure));
+        }
         let cure = "if it is running, open its UDP port and this node's in the firewalls; --port fixes a port";
         Some(finding("udp", format!("{peer} does not answer over UDP"), cure))
     };

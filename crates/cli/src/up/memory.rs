@@ -86,7 +86,7 @@ impl Memory {
             self.state.settings.reach.forget_servers();
             if before != self.state.settings.reach {
                 tracing::warn!(
-                    "forgetting the servers that were named for {last} mode; without them, the internet mode uses the public ones"
+                    "forgetting the servers that were named for {last} mode; the internet mode then uses those of config.toml, or else the public ones"
                 );
             }
             store::save(&self.dir.file(STATE), &self.state)?;
@@ -159,7 +159,8 @@ impl Memory {
         }
         let before = std::mem::replace(&mut standing.reach, own_file.reach);
         if file_is_standing {
-            file.reach.keep_closed(&before, &last.reach);
+            let mode = flags.network.or(file.network).or(last.network).unwrap_or_default();
+            file.reach.keep_closed(&before, &last.reach, mode);
         }
         self.state.settings = flags.or(file).or(last.clone());
         if let Some(stricter) =

@@ -4,7 +4,7 @@ use std::str::FromStr;
 
 use dunlin::{
     Config,
-    transport::{DnsZone, Provider, Url},
+    transport::{DnsZone, NetworkMode, Provider, Url},
 };
 use serde::{Deserialize, Serialize};
 
@@ -52,10 +52,12 @@ impl Reach {
         }
     }
 
-    /// Drops what the file said `before` too, if that would open what has been closed since.
-    pub(super) fn keep_closed(&mut self, before: &Self, last: &Self) {
-        let is_closed =
-            |last: Option<&str>| last.is_none_or(|text| [NONE, DEFAULT].contains(&text));
+    /// Drops what the file said `before` too, if that would open what has been closed since. In the
+    /// `internet` mode a server that was only forgotten is not, or the public one would take its place.
+    pub(super) fn keep_closed(&mut self, before: &Self, last: &Self, mode: NetworkMode) {
+        let is_closed = |last: Option<&str>| {
+            last.map_or(mode < NetworkMode::Internet, |text| [NONE, DEFAULT].contains(&text))
+        };
         if self.no_mdns == before.no_mdns && last.no_mdns == Some(true) {
             self.no_mdns = None;
         }

@@ -168,7 +168,7 @@ fn no_public_resolver_stands_in_for_a_dns_server_that_refuses() {
 #[ignore = "needs network namespaces"]
 fn a_dead_server_is_logged_and_a_members_other_relay_is_not_used() {
     let lab = Lab::new(2).unwrap();
-    let _relay = serve(lab.hosts[0].command(&[SERVICES, "relay", "10.77.0.1:3340"]));
+    let relay = serve(lab.hosts[0].command(&[SERVICES, "relay", "10.77.0.1:3340"]));
     let a = start(&lab.hosts[0], "ours", &["--relay", "http://10.77.0.1:3340"]);
     lab.hosts[1].nft("output", "tcp dport 3340 counter").unwrap();
     let dead = ["--relay", "http://10.77.0.1:9", "--pkarr", "http://10.77.0.1:9/pkarr"];
@@ -182,6 +182,10 @@ fn a_dead_server_is_logged_and_a_members_other_relay_is_not_used() {
         b.node().unwrap().wait_for_log(problem).unwrap();
     }
     assert_eq!(lab.hosts[1].counted().unwrap(), 0);
+
+    assert!(!a.node().unwrap().log().unwrap().contains("does not answer"));
+    drop(relay);
+    a.node().unwrap().wait_for_log("the relay http://10.77.0.1:3340/ does not answer").unwrap();
 }
 
 #[test]
@@ -200,6 +204,8 @@ fn a_server_that_was_turned_off_or_left_behind_stays_so() {
         (&again, true),
         (&["--network", "local"], false),
         (&[], false),
+        // The file's, and not the public one.
+        (&["--network", "internet"], true),
     ] {
         a.up(flags).unwrap();
         // It waits for a relay that is to come.
