@@ -4,6 +4,9 @@ use std::time::Duration;
 
 use crate::transport::{InvalidSetting, check_settings};
 
+/// With a longer one, the others would cut an entry's life short.
+const MAX_INTERVAL: Duration = Duration::from_secs(1800);
+
 /// The settings of a [`Discovery`](crate::Discovery).
 #[derive(Debug, Clone)]
 #[non_exhaustive]
@@ -13,7 +16,7 @@ pub struct Config {
     /// The numeric id to announce. Default: the first 8 bytes of the peer id, big-endian.
     pub node_id: Option<u64>,
     /// The time between announcements in a small cluster. An entry expires after three and a half
-    /// of its author's intervals. Default: 10 s.
+    /// of its author's intervals. It is at most 30 min. Default: 10 s.
     pub interval: Duration,
     /// How many periodic announcements a second a node should hear at most. The interval stretches to
     /// keep to it. They are most of what an idle node sends in a large cluster. Default: 4.
@@ -48,6 +51,9 @@ impl Config {
             time: [min_interval],
             count: [idle_rate, max_rate, max_entries],
         );
+        if self.interval > MAX_INTERVAL {
+            return Err(InvalidSetting::new("the announcer", "interval", "is over 30 minutes"));
+        }
         Ok(())
     }
 }

@@ -85,6 +85,8 @@ pub struct Announcer {
     last_warned: Option<Instant>,
     directory: Directory,
     reminders: Reminders,
+    /// The peer that it is this node's turn to look for, until it is heard again.
+    sought: Option<PeerAddr>,
     counters: Counters,
     outputs: VecDeque<Output>,
 }
@@ -120,6 +122,7 @@ impl Announcer {
             last_warned: None,
             directory: Directory::new(config.max_entries),
             reminders: Reminders::default(),
+            sought: None,
             counters: Counters::default(),
             outputs: VecDeque::new(),
             config,
@@ -185,11 +188,15 @@ impl Announcer {
 
     /// `time_us` is the Unix time in microseconds.
     pub fn handle_timeout(&mut self, now: Instant, time_us: u64) {
+        self.sought.take_if(|peer| self.directory.get(peer.id()).is_some());
+        if self.due <= now {
+            self.outputs.extend(self.sought.clone().map(Output::Seek));
+        }
         while let Some(Entry { addr, .. }) = self.directory.pop_expired(now) {
             self.outputs.push_back(Output::Event(Event::Expired(addr.id())));
             // Every member sees it expire, and one is enough to look for it.
             if self.directory.are_adjacent(self.key.id(), addr.id()) {
-                self.outputs.push_back(Output::Seek(addr));
+                self.outputs.push_back(Output::Seek(self.sought.insert(addr).clone()));
             }
         }
         if let Some(latest) =
@@ -202,7 +209,7 @@ impl Announcer {
             self.due = now + self.config.interval.max(self.round());
         } else if self.due <= now {
             let idle_round =
-                Duration::from_secs(self.directory.len() as u64) / self.config.idle_rate.max(1);
+                Duration::from_secs(self.directory.len() as u64) / self.config.idle_rate;
             let interval = self.config.interval.max(idle_round).max(self.round());
             self.own.counter += 1;
             self.own.time_us = time_us;
@@ -256,7 +263,7 @@ impl Announcer {
 
     /// The time in which every member can announce once, at the highest rate allowed.
     fn round(&self) -> Duration {
-        let round = Duration::from_secs(self.directory.len() as u64) / self.config.max_rate.max(1);
+        let round = Duration::from_secs(self.directory.len() as u64) / self.config.max_rate;
         round.max(self.config.min_interval)
     }
 

@@ -7,8 +7,7 @@
 #![doc = include_str!("../examples/sign.rs")]
 //! ```
 //!
-//! The crate also holds the encodings that every layer shares: [`cbor`] between peers, [`store`]
-//! on disk, and [`text`] for files that people write.
+//! The crate also holds [`cbor`], the encoding that every layer uses between peers.
 
 pub mod cbor;
 mod envelope;
@@ -21,6 +20,7 @@ mod name;
 mod passphrase;
 mod secret;
 pub mod store;
+#[doc(hidden)] // For the layers above.
 pub mod text;
 
 pub use envelope::{BadSignature, Signable, Signed};

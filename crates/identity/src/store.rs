@@ -11,6 +11,7 @@ use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use crate::text;
 
 /// The content of a stored file: a JSON object, beside whose fields a `version` is written.
+#[doc(hidden)] // For the layers above.
 pub trait Stored: Serialize + DeserializeOwned {
     /// The format that this release writes, and the latest that it reads. An older release skips
     /// a field that it does not know, and drops it when it writes the file. So a new field needs a
@@ -41,6 +42,7 @@ impl StoreError {
 }
 
 /// Reads the file at `path`, or returns `None` if there is none.
+#[doc(hidden)] // For the layers above.
 pub fn load<T: Stored>(path: &Path) -> Result<Option<T>, StoreError> {
     match fs::read(path) {
         Ok(bytes) => decode(path, &bytes).map(Some),
@@ -50,11 +52,13 @@ pub fn load<T: Stored>(path: &Path) -> Result<Option<T>, StoreError> {
 }
 
 /// Replaces the file at `path`. After a crash it holds the whole old value or the whole new one.
+#[doc(hidden)] // For the layers above.
 pub fn save<T: Stored>(path: &Path, value: &T) -> Result<(), StoreError> {
     replace(path, &encode(value)).map_err(|cause| StoreError::Io { path: path.to_owned(), cause })
 }
 
 /// The bytes that [`save`] writes, for callers that do their own file access.
+#[doc(hidden)] // For the layers above.
 pub fn encode<T: Stored>(value: &T) -> Vec<u8> {
     #[derive(Serialize)]
     struct Versioned<'a, T> {
@@ -69,6 +73,7 @@ pub fn encode<T: Stored>(value: &T) -> Vec<u8> {
 }
 
 /// Reads what [`encode`] wrote. `path` only names the file in errors.
+#[doc(hidden)] // For the layers above.
 pub fn decode<T: Stored>(path: &Path, bytes: &[u8]) -> Result<T, StoreError> {
     #[derive(Deserialize)]
     struct Header {
@@ -88,6 +93,7 @@ pub fn decode<T: Stored>(path: &Path, bytes: &[u8]) -> Result<T, StoreError> {
 }
 
 /// Replaces the file at `path` with `bytes`, by temporary file, sync and rename.
+#[doc(hidden)] // For the layers above.
 pub fn replace(path: &Path, bytes: &[u8]) -> io::Result<()> {
     let folder = path.parent().filter(|p| !p.as_os_str().is_empty()).unwrap_or(Path::new("."));
     // On Unix, tempfile creates with mode 0600.

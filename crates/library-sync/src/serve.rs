@@ -57,7 +57,7 @@ impl Turns {
 }
 
 pub(crate) async fn run(state: Arc<State>, mut listener: Listener) {
-    let turns = Turns::new(MAX_DOCUMENTS, state.config.max_uploads.max(1));
+    let turns = Turns::new(MAX_DOCUMENTS, state.config.max_uploads.min(Semaphore::MAX_PERMITS));
     // A peer waits among its own requests first, so that one that reads nothing holds few turns.
     let (mut shares, mut answers) = (HashMap::<PeerId, Weak<Turns>>::new(), JoinSet::new());
     loop {

@@ -126,7 +126,7 @@ impl Scores {
     pub(crate) fn bar(&self, peers: impl Iterator<Item = PeerId>) -> Option<i32> {
         let mut qualities: Vec<_> = peers.filter_map(|peer| self.quality(peer)).collect();
         qualities.sort_unstable();
-        Some(qualities.get(qualities.len() / 2)? - self.config.swap_margin)
+        Some(qualities.get(qualities.len() / 2)?.saturating_sub(self.config.swap_margin))
     }
 
     /// Whether it is under `bar`, or its faults outweigh its valid messages.

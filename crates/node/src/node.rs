@@ -33,7 +33,7 @@ pub enum StartError {
     #[cfg(feature = "dht")]
     #[error(transparent)]
     Dht(#[from] dht::StartError),
-    /// The Raft store cannot be opened.
+    /// The Raft store cannot be opened, or its settings cannot work.
     #[cfg(feature = "raft")]
     #[error(transparent)]
     Raft(#[from] crate::raft::StartError),

@@ -126,8 +126,8 @@ impl Driver {
     }
 
     fn publish(&mut self, queued: &mut Vec<Publication>) {
-        self.has_stranded |= self.protocol.is_alone()
-            && queued.iter().any(|queued| !queued.topic.is_the_nodes_own());
+        self.has_stranded |=
+            self.protocol.is_alone() && queued.iter().any(|queued| !queued.topic.is_reserved());
         let messages = queued.drain(..).map(|queued| (queued.topic, queued.payload)).collect();
         self.protocol.handle_publish(messages, Instant::now()).expect("`publish` checks the size");
     }

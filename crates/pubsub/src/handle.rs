@@ -33,6 +33,7 @@ const QUEUE_BYTES: usize = 2 * MAX_PAYLOAD;
 pub enum PublishError {
     /// The payload is over [`MAX_PAYLOAD`].
     #[error("the message has {len} bytes, and the limit is {MAX_PAYLOAD} (1 MiB)")]
+    #[non_exhaustive]
     TooLarge {
         /// Its size in bytes.
         len: usize,

@@ -25,7 +25,8 @@ impl Topic {
         &self.0
     }
 
-    pub(crate) fn is_the_nodes_own(&self) -> bool {
+    /// Whether it starts with `dunlin/`.
+    pub fn is_reserved(&self) -> bool {
         self.0.starts_with("dunlin/")
     }
 }

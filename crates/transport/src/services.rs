@@ -72,11 +72,13 @@ pub struct Services {
 
 impl Services {
     /// Whether there is a relay in this mode.
+    #[doc(hidden)] // For the command.
     pub fn has_relay(&self, mode: NetworkMode) -> bool {
         self.relay.is_public(mode) || self.relay.own().is_some()
     }
 
     /// Gives each service of `endpoint` this long, and returns a sentence for each that fails.
+    #[doc(hidden)] // For the command.
     pub async fn check(
         &self,
         endpoint: &Endpoint,

@@ -73,7 +73,7 @@ pub(super) async fn publish(
 
 /// What is published there would be read by the nodes themselves.
 pub(super) fn check_is_open(topic: &Topic) -> Result<(), Refusal> {
-    if topic.as_str().starts_with("dunlin/") {
+    if topic.is_reserved() {
         let error = "topics that start with dunlin/ are the nodes' own; choose another";
         return Err(Refusal::new(StatusCode::BAD_REQUEST, error));
     }

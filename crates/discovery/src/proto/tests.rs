@@ -114,19 +114,25 @@ fn an_entry_expires_and_a_replay_does_not_bring_it_back() {
 }
 
 #[test]
-fn of_all_that_stop_hearing_a_peer_one_looks_for_it() {
+fn of_all_that_stop_hearing_a_peer_one_looks_for_it_until_it_is_heard() {
     let (now, patient) = (Instant::now(), Config { interval: 100 * SECOND, ..Config::default() });
     for silent in 0..6 {
         let config = |node| if node == silent { Config::default() } else { patient.clone() };
         let mut nodes = Vec::from_iter((0..6).map(|node| start(node, 1, config(node), now)));
         let heard = Vec::from_iter(nodes.iter_mut().map(|node| announce(node, 0).0));
-        let sought = Output::Seek(nodes.remove(silent.into()).own.addr);
+        let mut silent = nodes.remove(silent.into());
+        let sought = Output::Seek(silent.own.addr.clone());
         nodes.retain_mut(|node| {
             heard.iter().for_each(|bytes| node.handle_message(bytes, now));
             node.handle_timeout(now + 35 * SECOND, 0);
             outputs(node).contains(&sought)
         });
-        assert_eq!(nodes.len(), 1);
+        let [seeker] = &mut nodes[..] else { panic!("{} look for it", nodes.len()) };
+        seeker.handle_timeout(now + 140 * SECOND, 0);
+        assert!(outputs(seeker).contains(&sought));
+        seeker.handle_message(&announce(&mut silent, 0).0, now + 240 * SECOND);
+        seeker.handle_timeout(now + 250 * SECOND, 0);
+        assert!(!outputs(seeker).contains(&sought));
     }
 }
 

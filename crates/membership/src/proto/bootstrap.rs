@@ -81,12 +81,12 @@ impl Bootstrap {
         let config = &io.scores.config;
         let open =
             self.candidates.values_mut().filter(|c| !c.tried && io.policy.admits(c.addr.id()));
-        let choice = if io.rng.random_bool(config.explore.clamp(0.0, 1.0)) {
+        let choice = if io.rng.random_bool(config.explore) {
             open.choose(&mut io.rng)
         } else {
             open.max_by_key(|candidate| {
                 let bonus = i32::from(candidate.role == Role::Controller) * config.controller_bonus;
-                (io.scores.total(candidate.addr.id()) + bonus, io.rng.random::<u32>())
+                (io.scores.total(candidate.addr.id()).saturating_add(bonus), io.rng.random::<u32>())
             })
         }?;
         choice.tried = true;

@@ -110,7 +110,7 @@ impl PassiveView {
             let bonus = i32::from(is_elsewhere) * scores.config.new_network_bonus;
             let is_eligible =
                 score >= scores.config.floor && (is_open || insist) && io.policy.admits(id);
-            is_eligible.then(|| (is_open, score + bonus, io.rng.random::<u32>(), id))
+            is_eligible.then(|| (is_open, score.saturating_add(bonus), io.rng.random::<u32>(), id))
         });
         let (.., choice) = ranked.max()?;
         self.peers.remove(&choice).map(|candidate| candidate.addr)

@@ -31,7 +31,7 @@ impl Suspicion {
         Self {
             since: now,
             shortest,
-            longest: shortest * config.unconfirmed_factor.max(1),
+            longest: shortest * config.unconfirmed_factor,
             expected: config.confirmations.min(living.saturating_sub(2)),
             accusations: Vec::new(),
         }

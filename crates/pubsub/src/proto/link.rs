@@ -106,7 +106,7 @@ impl Link {
     }
 
     pub(super) fn push(&mut self, batch: &Batch, cache: &Cache, config: &Config, now: Instant) {
-        if self.backlog > FULL_BACKLOG + config.retention_bytes {
+        if self.backlog > config.retention_bytes.saturating_add(FULL_BACKLOG) {
             self.stall(now);
         }
         if self.flow == Flow::Stalled {

@@ -46,7 +46,7 @@ impl Pace {
         now: Instant,
     ) {
         let share = |depth| (f64::from(depth) / 255.0).powi(2);
-        let seconds = bytes as f64 / config.min_rate.max(1) as f64;
+        let seconds = bytes as f64 / config.min_rate as f64;
         self.owed += Duration::from_secs_f64(seconds * (share(depths.end) - share(depths.start)));
         if self.owed >= MIN_PAUSE {
             let resumes = self.resumes.unwrap_or(now) + std::mem::take(&mut self.owed);
