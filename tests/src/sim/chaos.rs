@@ -5,7 +5,7 @@
 
 use std::{collections::BTreeSet, time::Duration};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use dunlin::pubsub::Event;
 use rand::{RngExt, SeedableRng, rngs::Xoshiro256PlusPlus, seq::IndexedRandom};
 
@@ -29,6 +29,8 @@ struct Chaos {
     published: Vec<u64>,
     /// The nodes that have been stopped at some time.
     stopped: BTreeSet<usize>,
+    /// How many events each node had been given before the last round of messages.
+    before_last: Vec<usize>,
 }
 
 /// Runs one seed, and says what did not hold.
@@ -36,6 +38,13 @@ pub fn run(seed: u64) -> Result<()> {
     let mut chaos = Chaos::new(seed);
     (0..STEPS).for_each(|_| chaos.step());
     chaos.calm_down();
+    // Loss goes on, so at any one moment a link may be changing hands or a member be suspected.
+    for _ in 0..20 {
+        if chaos.check().is_ok() {
+            return Ok(());
+        }
+        chaos.sim.run(SECOND);
+    }
     chaos.check().with_context(|| format!("seed {seed}"))
 }
 
@@ -57,7 +66,13 @@ impl Chaos {
         sim.run(3600 * SECOND);
         sim.grow(size, SECOND / 10);
         sim.run(10 * SECOND);
-        Self { sim, rng, published: vec![0; size], stopped: BTreeSet::new() }
+        Self {
+            sim,
+            rng,
+            published: vec![0; size],
+            stopped: BTreeSet::new(),
+            before_last: Vec::new(),
+        }
     }
 
     fn step(&mut self) {
@@ -118,21 +133,15 @@ impl Chaos {
             }
         }
         self.sim.run(90 * SECOND);
+        self.before_last = self.sim.running().map(|(_, node)| node.received.len()).collect();
         (0..self.published.len()).for_each(|number| self.publish(number));
         self.sim.run(30 * SECOND);
     }
 
-    fn check(&mut self) -> Result<()> {
+    fn check(&self) -> Result<()> {
         let size = self.published.len();
-        // Loss goes on, so at any one moment a link may be changing hands or a member be suspected.
-        let is_whole = |sim: &Sim| sim.largest_overlay() == size && sim.agreeing() == size;
-        for _ in 0..20 {
-            if !is_whole(&self.sim) {
-                self.sim.run(SECOND);
-            }
-        }
         ensure!(
-            is_whole(&self.sim),
+            self.sim.largest_overlay() == size && self.sim.agreeing() == size,
             "{} of {size} lists agree, in {:?}",
             self.sim.agreeing(),
             self.sim.views()
@@ -141,6 +150,9 @@ impl Chaos {
             for author in (0..size).filter(|author| *author != number) {
                 let is_steady = !self.stopped.contains(&number) && !self.stopped.contains(&author);
                 self.check_messages(node, author, is_steady)
+                    .and_then(|()| {
+                        self.check_last(&node.received[self.before_last[number]..], author)
+                    })
                     .and_then(|()| self.check_directory(node, author))
                     .and_then(|()| self.check_items(node, author))
                     .with_context(|| format!("what {number} has of {author}"))?;
@@ -149,7 +161,7 @@ impl Chaos {
         Ok(())
     }
 
-    /// They came once and in order, up to the last. If both nodes were `steady`, the gaps count
+    /// They came once and in order. If both nodes were `steady`, the gaps count
     /// exactly what did not come.
     fn check_messages(&self, node: &Node, author: usize, is_steady: bool) -> Result<()> {
         let (id, mut last, mut missing) = (node::key(author).id(), None, 0);
@@ -182,12 +194,25 @@ impl Chaos {
                 _ => {}
             }
         }
+        let all = self.published[author];
         ensure!(
-            count == self.published[author],
-            "the last is {count}, of {}",
-            self.published[author]
+            !is_steady || count + missing == all,
+            "{count} and a gap of {missing} are not {all}"
         );
         Ok(())
+    }
+
+    /// What was published once the faults had ended came. It may be a gap only where so little is
+    /// kept that a repair can come too late.
+    fn check_last(&self, events: &[Event], author: usize) -> Result<()> {
+        let keeps_little =
+            self.sim.pubsub.retention < 60 * SECOND || self.sim.pubsub.retention_bytes < 64 << 10;
+        let text = format!("{author}:{}", self.published[author]);
+        match events.iter().rfind(|event| event.author() == node::key(author).id()) {
+            Some(Event::Message(message)) if message.payload == text => Ok(()),
+            Some(Event::Gap(_)) if keeps_little => Ok(()),
+            other => bail!("the last is not {text}, but {other:?}"),
+        }
     }
 
     fn check_items(&self, node: &Node, owner: usize) -> Result<()> {
