@@ -63,6 +63,12 @@ fn a_cluster_is_whole_again_after_any_mix_of_faults() {
     (0..20).try_for_each(dunlin_tests::sim::chaos::run).unwrap();
 }
 
+/// In this mix a node that is alone suspects another, and its notice is lost.
+#[test]
+fn a_suspicion_that_reached_nobody_is_refuted_once_the_lists_are_compared() {
+    dunlin_tests::sim::chaos::run(2816).unwrap();
+}
+
 #[test]
 fn one_seed_gives_one_trace() {
     let trace = |seed| {

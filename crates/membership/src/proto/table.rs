@@ -43,10 +43,15 @@ impl Entry {
         }
     }
 
-    /// The departed count for nothing, since nodes forget them at different times.
+    /// The departed count for nothing, since nodes forget them at different times. A suspect
+    /// counts differently, or one that missed its accusation would hear of it only once it is dead.
     fn fingerprint(&self) -> u64 {
-        let head = self.record.signature().first_chunk().filter(|_| self.state.is_living());
-        head.map_or(0, |head| u64::from_le_bytes(*head))
+        let head = u64::from_le_bytes(std::array::from_fn(|index| self.record.signature()[index]));
+        match self.state {
+            MemberState::Alive => head,
+            MemberState::Suspect => !head,
+            MemberState::Dead | MemberState::Left => 0,
+        }
     }
 }
 
