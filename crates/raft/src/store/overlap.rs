@@ -1,4 +1,4 @@
-//! Lets a leader send entries while it syncs them (Ongaro's thesis, section 10.2.1).
+//! Lets a leader send entries while it syncs them.
 //!
 //! openraft sends only what the log calls durable, so the log says that early. openraft then counts
 //! the leader towards each quorum too soon. That is made good by holding back the followers'

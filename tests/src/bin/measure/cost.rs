@@ -5,7 +5,6 @@
 
 use std::{
     net::{Ipv4Addr, SocketAddr},
-    process,
     time::{Duration, Instant},
 };
 
@@ -17,15 +16,12 @@ use dunlin::{
     membership::proto::{Local, Message, Output, Protocol},
     transport::PeerAddr,
 };
-use dunlin_tests::{
-    process::memory_of,
-    sim::{
-        Conditions, Sim,
-        scenario::{self, SECOND},
-    },
+use dunlin_tests::sim::{
+    Conditions, Sim,
+    scenario::{self, SECOND},
 };
 
-use crate::header;
+use crate::{header, resident};
 
 const SIZES: [usize; 3] = [100, 1000, 10_000];
 /// Small lists are built several times over, so that each size holds this many entries.
@@ -68,10 +64,6 @@ fn idle(size: usize) -> (f64, f64) {
     scenario::announce(&mut sim, SECONDS);
     let node_seconds = size as f64 * f64::from(SECONDS);
     ((sim.bytes_sent - before) as f64 / node_seconds, start.elapsed().as_secs_f64() / node_seconds)
-}
-
-fn resident() -> Result<f64> {
-    Ok(memory_of(process::id(), "VmRSS:")? as f64)
 }
 
 /// What a member says of itself, as it is on the wire.

@@ -27,9 +27,10 @@ mod topics;
 #[cfg(unix)]
 mod transfer;
 
-use std::env;
+use std::{env, process};
 
 use anyhow::{Result, bail, ensure};
+use dunlin_tests::process::memory_of;
 
 /// It is given the path of the `dunlin` binary.
 type Experiment = (&'static str, fn(&str) -> Result<()>);
@@ -82,6 +83,11 @@ fn main() -> Result<()> {
 
 fn header(columns: &[&str]) {
     println!("| {} |\n|{}", columns.join(" | "), "---|".repeat(columns.len()));
+}
+
+/// The bytes that this process holds.
+fn resident() -> Result<f64> {
+    Ok(memory_of(process::id(), "VmRSS:")? as f64)
 }
 
 #[cfg(unix)]

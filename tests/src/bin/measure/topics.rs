@@ -1,6 +1,6 @@
 //! What many topics cost: two nodes in this process, with a subscriber and a message on each topic.
 
-use std::{process, time::Instant};
+use std::time::Instant;
 
 use anyhow::{Result, ensure};
 use dunlin::{
@@ -9,9 +9,8 @@ use dunlin::{
     pubsub::{Event, Subscription, Topic},
     transport::NetworkMode,
 };
-use dunlin_tests::process::memory_of;
 
-use crate::header;
+use crate::{header, resident};
 
 #[tokio::main]
 pub(crate) async fn run(_: &str) -> Result<()> {
@@ -53,8 +52,4 @@ async fn pass(author: &Node, topics: &[Topic], subscriptions: &mut [Subscription
         ensure!(matches!(subscription.next().await, Some(Event::Message(_))), "one is missing");
     }
     Ok(())
-}
-
-fn resident() -> Result<f64> {
-    Ok(memory_of(process::id(), "VmRSS:")? as f64)
 }
