@@ -172,6 +172,7 @@ impl Roster {
             return None;
         }
         self.next_sync = now + self.config.sync_interval;
+        self.review_suspects(now, io);
         if let Some(neighbor) = neighbors.values().choose(&mut io.rng) {
             self.send_digest(neighbor, io);
         }
@@ -262,19 +263,23 @@ impl Roster {
     /// Shortens a suspect's time by one more accuser, and passes that on.
     fn confirm(&mut self, accusation: Signed<Accusation>, source: Option<PeerId>) {
         let id = accusation.peek().member;
-        if self.wants(&accusation)
-            && let Some(mut entry) = self.table.remove(id)
-        {
-            entry.deadline = entry.suspicion.as_mut().map(|suspicion| {
-                suspicion.accusations.push(accusation);
-                suspicion.deadline()
-            });
-            self.table.insert(entry);
+        if self.wants(&accusation) {
+            self.table.amend_suspicion(id, |suspicion| suspicion.accusations.push(accusation));
             // Its source may lack an accusation that came from another.
             self.news
                 .entry(id)
                 .and_modify(|other| *other = other.filter(|_| *other == source))
                 .or_insert(source);
+        }
+    }
+
+    /// A burst of load stretches the round trips, and with them a suspicion to minutes. Once it has
+    /// passed, no suspect keeps more time than it would get if it were accused now.
+    fn review_suspects(&mut self, now: Instant, io: &Io) {
+        let suspects = self.table.by_deadline().filter(|entry| entry.suspicion.is_some());
+        for id in Vec::from_iter(suspects.map(|entry| entry.record.author())) {
+            let fresh = Suspicion::new(&self.config, self.table.living(), io.usual_trip, now);
+            self.table.amend_suspicion(id, |suspicion| suspicion.cap_at(fresh));
         }
     }
 

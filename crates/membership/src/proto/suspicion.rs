@@ -43,6 +43,14 @@ impl Suspicion {
             && self.accusations.iter().all(|known| known.author() != accusation.author())
     }
 
+    /// Takes the times of `fresh`, which has no accusers yet, if with these it would end sooner.
+    pub(super) fn cap_at(&mut self, mut fresh: Self) {
+        fresh.accusations.clone_from(&self.accusations);
+        if fresh.deadline() < self.deadline() {
+            *self = fresh;
+        }
+    }
+
     pub(super) fn deadline(&self) -> Instant {
         let confirmations = self.accusations.len().saturating_sub(1);
         if confirmations >= self.expected {

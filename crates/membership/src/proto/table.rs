@@ -115,6 +115,16 @@ impl Table {
         Some(entry)
     }
 
+    /// Changes the suspicion of a suspect, and moves its deadline to match.
+    pub(super) fn amend_suspicion(&mut self, id: PeerId, change: impl FnOnce(&mut Suspicion)) {
+        let Some(mut entry) = self.remove(id) else { return };
+        if let Some(suspicion) = &mut entry.suspicion {
+            change(suspicion);
+            entry.deadline = Some(suspicion.deadline());
+        }
+        self.insert(entry);
+    }
+
     /// Every entry that is not plainly alive, the soonest deadline first.
     pub(super) fn by_deadline(&self) -> impl Iterator<Item = &Entry> {
         self.deadlines.iter().filter_map(|(_, id)| self.entries.get(id))

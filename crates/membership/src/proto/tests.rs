@@ -231,6 +231,18 @@ fn independent_accusers_shorten_the_time_to_refute_and_a_repeated_one_does_not()
 }
 
 #[test]
+fn a_suspicion_that_began_under_load_shortens_once_the_round_trips_do() {
+    let mut net = Net::formed(4, Config::default());
+    net.claim(1, 0, record(9, 0, false), false);
+    net.input(id(0), |node, _| node.io.usual_trip = Duration::from_secs(5));
+    net.claim(1, 0, record(9, 0, false), true);
+    net.run(7);
+    assert_eq!(net.state(0, 9), Some(MemberState::Suspect));
+    net.run(30);
+    assert_eq!(net.state(0, 9), Some(MemberState::Dead));
+}
+
+#[test]
 fn a_node_that_was_held_up_reads_its_mail_before_it_accuses() {
     let mut net = Net::formed(2, Config::default());
     net.nodes.remove(&id(1));
