@@ -1,6 +1,19 @@
-//! The announcer against bad announcements, and groups that merge through a real DHT.
+//! Whom a node looks for, the announcer against bad announcements, and groups that merge through a
+//! real DHT.
 
-use dunlin::pubsub::{Event, Topic};
+use std::sync::Mutex;
+
+use bytes::Bytes;
+use dunlin::{
+    discovery::{self, Discovery},
+    identity::PeerId,
+    membership::{RegistryConfig, Store},
+    pubsub::{
+        Event, Topic,
+        swarm::{Swarm, SwarmError, SwarmEvents, TopicSwarm},
+    },
+    transport::PeerAddr,
+};
 
 use super::*;
 
@@ -47,10 +60,74 @@ async fn an_announcer_that_is_started_again_on_the_same_broadcast_is_heard() {
     until(|| has("first")).await;
     author.discovery().shutdown();
 
-    let again = dunlin::discovery::Discovery::spawn(author.pubsub(), Default::default()).unwrap();
+    let again = Discovery::spawn(author.pubsub(), Default::default()).unwrap();
     again.set_data("second", "").unwrap();
     until(|| has("second") || judge.discovery().counters().replayed_messages > 0).await;
     assert_eq!(judge.discovery().counters().replayed_messages, 0);
+}
+
+/// Hears what `heard` does, has one opinion of all peers, and notes whom it is asked to join.
+struct Onlooker {
+    heard: TopicSwarm,
+    all_are_alive: bool,
+    joined: Mutex<Vec<PeerId>>,
+}
+
+impl Swarm for Onlooker {
+    async fn join(&self, peers: Vec<PeerAddr>) -> Result<(), SwarmError> {
+        self.joined.lock().unwrap().extend(peers.iter().map(PeerAddr::id));
+        Ok(())
+    }
+
+    fn neighbors(&self) -> Vec<PeerId> {
+        self.heard.neighbors()
+    }
+
+    fn is_alive(&self, _: PeerId) -> Option<bool> {
+        Some(self.all_are_alive)
+    }
+
+    fn max_payload(&self) -> usize {
+        self.heard.max_payload()
+    }
+
+    async fn broadcast(&self, _: Bytes) -> Result<(), SwarmError> {
+        Ok(())
+    }
+
+    fn events(&self) -> SwarmEvents {
+        self.heard.events()
+    }
+}
+
+#[tokio::test]
+async fn a_member_that_is_no_longer_heard_is_joined_only_if_it_is_alive() {
+    for all_are_alive in [true, false] {
+        let often = |config: &mut Config| config.discovery.interval = Duration::from_millis(200);
+        let (judge, author) = (node().await, node_with(&NodeKey::generate(), often).await);
+        let heard = TopicSwarm::new(judge.pubsub(), "dunlin/announce/1".parse().unwrap());
+        let swarm = Onlooker { heard, all_are_alive, joined: Mutex::default() };
+        let endpoint = judge.transport().endpoint();
+        let onlooker = Discovery::spawn_on(swarm, endpoint, &secret(), Default::default()).unwrap();
+        let mut events = onlooker.events();
+        author.membership().join([judge.transport().addr()]);
+        soon(events.next()).await;
+        author.discovery().shutdown();
+        while !matches!(soon(events.next()).await.unwrap(), discovery::Event::Expired(_)) {}
+        let joined = onlooker.swarm().joined.lock().unwrap();
+        assert_eq!(*joined, Vec::from_iter(all_are_alive.then(|| author.id())));
+    }
+}
+
+#[tokio::test]
+async fn a_remembered_peer_with_no_address_is_not_tried_where_it_cannot_be_looked_up() {
+    let (contact, store) = (node().await, Store::in_memory(RegistryConfig::default()));
+    let unplaced = Vec::from_iter((0..50).map(|_| NodeKey::generate().id()));
+    unplaced.iter().for_each(|id| store.registry().add((*id).into()).unwrap());
+    store.registry().add(contact.transport().addr()).unwrap();
+    let node = node_with(&NodeKey::generate(), |config| config.store = Some(store)).await;
+    until(|| !node.membership().neighbors().is_empty()).await;
+    assert!(unplaced.iter().all(|id| node.membership().score(*id).is_none()));
 }
 
 #[cfg(target_os = "linux")]

@@ -96,6 +96,7 @@ async fn a_shutdown_says_if_messages_never_had_a_neighbour_to_go_to() {
     join(&late, &reader).await;
     assert_eq!(next(&mut messages).await.payload, "kept");
     assert!(silent.pubsub().shutdown().await);
+    assert!(late.pubsub().shutdown().await);
     assert!(!alone.pubsub().shutdown().await);
 }
 
