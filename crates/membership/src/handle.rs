@@ -81,7 +81,7 @@ impl Membership {
         }
         let looks_up = transport.endpoint().address_lookup().is_ok_and(|all| !all.is_empty());
         for record in store.registry().list() {
-            if looks_up || record.addr != record.id.into() {
+            if looks_up || !record.addr.is_id_only() {
                 protocol.handle_remembered(record.addr, record.role, now);
             }
         }

@@ -190,9 +190,8 @@ impl Registry {
             table.records.insert(id, Record::new(id, self.0.config.initial_reliability));
         }
         self.edit(&mut table, id, |record| {
-            if !addr.sockets().is_empty()
-                || record.addr.sockets().is_empty() && addr.relay().is_some()
-            {
+            let loses_sockets = addr.sockets().is_empty() && !record.addr.sockets().is_empty();
+            if !addr.is_id_only() && !loses_sockets {
                 record.addr = addr;
             }
             change(record);

@@ -57,6 +57,11 @@ impl PeerAddr {
         self.relay.as_deref()
     }
 
+    /// Whether it names neither a socket nor a relay, so that dialling it takes a look-up.
+    pub fn is_id_only(&self) -> bool {
+        self.sockets.is_empty() && self.relay.is_none()
+    }
+
     /// The same peer and relay, with these sockets instead.
     pub fn with_sockets(&self, sockets: impl IntoIterator<Item = SocketAddr>) -> Self {
         Self { relay: self.relay.clone(), ..Self::new(self.id, sockets) }

@@ -101,7 +101,7 @@ async fn unreached(server: &Server) -> Vec<Finding> {
         else {
             return None;
         };
-        if error != TimedOut && *peer == peer.id().into() {
+        if error != TimedOut && peer.is_id_only() {
             let cure = "add it as ID@HOST:PORT, or give both nodes one --pkarr server";
             return Some(finding("address", format!("{peer} cannot be dialled: {error}"), cure));
         }

@@ -2,7 +2,7 @@
 
 use std::{fs, path::PathBuf, sync::Mutex};
 
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Context, Result, ensure};
 use dunlin::{
     Config, Node,
     identity::{
@@ -22,7 +22,7 @@ use super::{
 };
 use crate::{Usage, catalog::Follower, data_dir::DataDir};
 
-const STATE: &str = "state.json";
+pub(super) const STATE: &str = "state.json";
 const SECRET: &str = "secret.json";
 
 #[derive(Debug, Default, Serialize, Deserialize)]
@@ -188,11 +188,6 @@ impl Memory {
 
     pub(super) fn node_config(&self) -> Result<Config> {
         let mut config = node_config::from(self.state.settings.clone(), &self.dir)?;
-        self.state
-            .settings
-            .reach
-            .apply(&mut config)
-            .map_err(|error| anyhow!("in {STATE}: {error}"))?;
         config.pubsub.min_epoch = self.state.epoch.saturating_add(1);
         Ok(config)
     }

@@ -5,11 +5,15 @@ use std::{num::NonZeroU64, time::Duration};
 use anyhow::{Result, anyhow};
 use dunlin::{Config, identity::PeerName, library::Catalog, raft::Replica};
 
-use super::settings::{CatalogSource, Settings};
+use super::{
+    memory::STATE,
+    settings::{CatalogSource, Settings},
+};
 use crate::data_dir::DataDir;
 
 pub(super) fn from(settings: Settings, dir: &DataDir) -> Result<Config> {
     let mut config = Config::default();
+    settings.reach.apply(&mut config).map_err(|error| anyhow!("in {STATE}: {error}"))?;
     config.network = settings.network.unwrap_or_default();
     config.port = settings.port.unwrap_or_default();
     config.profile.name = settings.name.or_else(PeerName::of_host);

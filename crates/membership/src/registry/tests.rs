@@ -38,6 +38,20 @@ fn reliability_moves_by_outcome_and_stays_in_range() {
 }
 
 #[test]
+fn an_address_replaces_none_that_says_more() {
+    let registry = with_peers(1, RegistryConfig::default());
+    let relayed = serde_json::json!({"id": id(0), "sockets": [], "relay": "https://relay.test/"});
+    let relayed: PeerAddr = serde_json::from_value(relayed).unwrap();
+    let direct = PeerAddr::new(id(0), [([10, 0, 0, 1], 1).into()]);
+    for (given, kept) in
+        [(&relayed, &relayed), (&id(0).into(), &relayed), (&direct, &direct), (&relayed, &direct)]
+    {
+        registry.upsert(given.clone(), |_| {}).unwrap();
+        assert_eq!(registry.get(id(0)).unwrap().addr, *kept);
+    }
+}
+
+#[test]
 fn unsound_figures_are_refused_and_change_nothing() {
     let registry = with_peers(1, RegistryConfig::default());
     for figure in [f64::NAN, f64::INFINITY, -1.0] {

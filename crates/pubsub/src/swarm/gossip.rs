@@ -11,14 +11,14 @@ use iroh_gossip::{
     Gossip, TopicId,
     api::{Event, GossipReceiver, GossipSender},
 };
-use tokio::sync::broadcast::{self, error::RecvError};
+use tokio::sync::broadcast;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::{Swarm, SwarmError, SwarmEvent, SwarmEvents};
 use crate::{
     identity::PeerId,
     transport::{
-        PeerAddr,
+        Events, PeerAddr,
         iroh::{Endpoint, EndpointAddr, EndpointId, address_lookup::MemoryLookup},
     },
 };
@@ -135,13 +135,10 @@ impl Swarm for GossipSwarm {
 
     fn events(&self) -> SwarmEvents {
         let receiver = self.events.upgrade().map(|sender| sender.subscribe());
-        SwarmEvents::new(stream::unfold(receiver, |mut receiver| async {
-            match receiver.as_mut()?.recv().await {
-                Ok(event) => Some((event, receiver)),
-                Err(RecvError::Lagged(_)) => Some((SwarmEvent::Lagged, receiver)),
-                Err(RecvError::Closed) => None,
-            }
-        }))
+        SwarmEvents::new(stream::unfold(
+            Events::new(receiver, Some(SwarmEvent::Lagged)),
+            |mut events| async { Some((events.next().await?, events)) },
+        ))
     }
 }
 
