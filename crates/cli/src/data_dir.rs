@@ -2,7 +2,7 @@
 
 use std::{
     fs::{self, File, TryLockError},
-    io::ErrorKind,
+    io::{self, ErrorKind},
     path::{self, Path, PathBuf},
     thread,
     time::{Duration, Instant},
@@ -53,7 +53,7 @@ impl DataDir {
     /// Makes the folder, closes it to other users, and claims it until the process ends.
     pub(crate) fn claim(&self) -> Result<()> {
         let failed = || format!("cannot use {} as the data folder", self.0.display());
-        fs::create_dir_all(&self.0).with_context(failed)?;
+        make_folder(&self.0).with_context(failed)?;
         #[cfg(unix)]
         fs::set_permissions(&self.0, std::os::unix::fs::PermissionsExt::from_mode(0o700))
             .with_context(failed)?;
@@ -104,10 +104,9 @@ impl DataDir {
         let (path, token) = (self.file(TOKEN), hex::encode(&rand::random()));
         if path.exists() {
             let token = self.token()?;
-            let is_sound = token.len() >= 16 && token.bytes().all(|byte| byte.is_ascii_graphic());
             ensure!(
-                is_sound,
-                "{} holds no token of 16 or more characters; move it away",
+                hex::decode(&token).is_ok(),
+                "{} holds no token of 64 hex digits; move it away",
                 path.display()
             );
             return Ok(token);
@@ -116,6 +115,14 @@ impl DataDir {
             .with_context(|| format!("cannot write {}", path.display()))?;
         Ok(token)
     }
+}
+
+/// Makes the folder and its parents, and says so if a file is in its place.
+pub(crate) fn make_folder(path: &Path) -> io::Result<()> {
+    fs::create_dir_all(path).map_err(|error| match error.kind() {
+        ErrorKind::AlreadyExists => io::Error::other("it is not a folder"),
+        _ => error,
+    })
 }
 
 /// Polls until `done`, and says whether that happened in time.

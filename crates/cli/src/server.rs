@@ -13,7 +13,7 @@ mod peers;
 mod raft;
 mod refusals;
 
-use std::{future::IntoFuture, io, net::SocketAddr, sync::Arc};
+use std::{future::IntoFuture, io, net::SocketAddr, sync::Arc, time::Instant};
 
 use axum::{
     Router,
@@ -43,6 +43,7 @@ pub(crate) struct Server {
     pub(crate) token: String,
     pub(crate) codes: page::Codes,
     pub(crate) refusals: refusals::Refusals,
+    pub(crate) started: Instant,
     /// Cancelled by `down`.
     pub(crate) stop: CancellationToken,
 }

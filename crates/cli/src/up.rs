@@ -10,10 +10,9 @@ mod settings;
 
 use std::{
     collections::HashMap,
-    fs,
     io::{self, IsTerminal},
     sync::Arc,
-    time::Duration,
+    time::{Duration, Instant},
 };
 
 use anyhow::{Context, Result, anyhow};
@@ -33,7 +32,7 @@ pub(crate) use self::{config_file::TEMPLATE, memory::remember_library, reach::Re
 use self::{memory::Memory, settings::Given};
 use crate::{
     args::{LogFormat, Up},
-    data_dir::DataDir,
+    data_dir::{DataDir, make_folder},
     output,
     server::Server,
 };
@@ -72,7 +71,7 @@ async fn serve(dir: &DataDir, args: Up, json: bool) -> Result<()> {
     let library_dir = memory.settings().library.clone().unwrap_or_else(|| dir.file("library"));
     // A folder that has been used before may be on a disk that is unplugged.
     if library_is_chosen_now || memory.settings().library.is_none() {
-        fs::create_dir_all(&library_dir)
+        make_folder(&library_dir)
             .with_context(|| format!("cannot use {} as the library", library_dir.display()))?;
     }
     config.library_dir = Some(library_dir);
@@ -109,6 +108,7 @@ async fn serve(dir: &DataDir, args: Up, json: bool) -> Result<()> {
         token,
         codes: Default::default(),
         refusals: Default::default(),
+        started: Instant::now(),
         stop: CancellationToken::new(),
     });
     let recorder = server.clone();

@@ -73,7 +73,7 @@ fn each_damaged_file_is_rebuilt_set_aside_or_named_and_none_is_overwritten() {
     for name in &names {
         let path = a.path("data").join(name);
         let sound = fs::read(&path).unwrap();
-        let cut = sound[..if name == "token" { 8 } else { sound.len() / 2 }].to_vec();
+        let cut = sound[..sound.len() / 2].to_vec();
         for damaged in [cut, folder::noise(1, sound.len())] {
             let is_set_aside = ["peers.json", "scores.cbor"].contains(&&**name);
             if !is_set_aside && !name.starts_with("index/") {
@@ -134,4 +134,14 @@ fn later_fields_are_skipped_and_a_later_version_is_refused_and_left_as_it_is() {
         assert_refuses(&a, command, &path, &with_field(&path, "version", json!(2)), "version 2");
         a.run(command).unwrap();
     }
+}
+
+#[test]
+fn a_file_in_the_place_of_the_library_is_named() {
+    let [mut a] = cluster();
+    let file = a.path("file");
+    fs::write(&file, "mine").unwrap();
+    a.down().unwrap();
+    assert_says(&a.refused(&["up", "--library", arg(&file)], 1).unwrap(), "is not a folder");
+    assert_eq!(fs::read(file).unwrap(), b"mine");
 }

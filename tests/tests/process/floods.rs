@@ -7,7 +7,7 @@ use dunlin::{
     Config, Node,
     identity::{NodeKey, PeerId, Signable, Signed, cbor},
     transport::{
-        self, LinkError, NetworkMode, PeerAddr,
+        self, LinkError, NetworkMode, PeerAddr, Refusal,
         iroh::{
             Endpoint,
             endpoint::{Connection, SendStream},
@@ -131,6 +131,10 @@ fn assert_is_blamed(flooder: PeerId, [a, b]: [&Machine; 2]) {
         peer.and_then(|peer| peer["score_parts"]["compliance"].as_i64()).is_some_and(|n| n < 0)
     })
     .unwrap();
+    assert_passes_a_message([a, b]);
+}
+
+fn assert_passes_a_message([a, b]: [&Machine; 2]) {
     let subscriber = a.subscribe(&["t", "--count", "1"]).unwrap();
     b.run(&["pub", "t", "still here"]).unwrap();
     assert_eq!(subscriber.finish().unwrap().ok().unwrap(), "still here\n");
@@ -153,6 +157,40 @@ fn of_joins() {
     let join = Membership::Overlay(Overlay::Join { addr: flooder.id.into() });
     (0..1000).for_each(|_| runtime.block_on(send(&mut flooder.membership, &join)));
     assert_is_blamed(flooder.id, [&a, &b]);
+}
+
+#[test]
+fn of_valid_messages_loses_nobody_else_s() {
+    let ([a, b], runtime) = (cluster(), Runtime::new().unwrap());
+    let node = runtime.block_on(member(&a));
+    let topic = "flood".parse().unwrap();
+    let flood = runtime.spawn(async move {
+        for _ in 0..100_000 {
+            node.pubsub().publish(&topic, vec![0; 4096]).await.unwrap();
+        }
+        node
+    });
+    let flooded = a.subscribe(&["flood", "--count", "1", "--json"]).unwrap();
+    flooded.finish().unwrap().ok().unwrap();
+    assert_passes_a_message([&a, &b]);
+    flood.abort();
+}
+
+#[test]
+fn of_connections_that_never_prove_the_secret() {
+    let ([a, b], runtime) = (cluster(), Runtime::new().unwrap());
+    let node = invite(&a).members()[0].to_endpoint_addr().unwrap();
+    let stranger = runtime.block_on(transport::bind(&NodeKey::generate(), NetworkMode::Local, 0));
+    let stranger = stranger.unwrap();
+    let dial = |_| runtime.block_on(stranger.connect(node.clone(), transport::ALPN)).unwrap();
+    let connections = Vec::from_iter((0..300).map(dial));
+    assert_passes_a_message([&a, &b]);
+    runtime.block_on(member(&a));
+    for connection in connections {
+        let closed = async { tokio::time::timeout(PATIENCE, connection.closed()).await };
+        let end = LinkError::from(runtime.block_on(closed).unwrap());
+        assert!(matches!(end, LinkError::RefusedByPeer(Refusal::Busy | Refusal::TooSlow)), "{end}");
+    }
 }
 
 #[test]

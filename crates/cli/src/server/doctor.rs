@@ -15,6 +15,8 @@ use crate::{api::Finding, output};
 
 /// How long an outside service has to answer.
 const PATIENCE: Duration = Duration::from_secs(3);
+/// A join by ticket is quicker than the first answers of mDNS.
+const MDNS_GRACE: Duration = Duration::from_secs(10);
 /// How many peers that are no members are dialled.
 const MAX_DIALS: usize = 8;
 /// The DHT's minutes still overlap below this.
@@ -139,7 +141,7 @@ fn lan(server: &Server) -> Vec<Finding> {
             "mDNS shows no other node: none runs, or multicast is blocked".into(),
             format!("{UNBLOCK}, or join by a ticket from `dunlin invite`"),
         ),
-        (0, 0) if server.network == NetworkMode::Lan => (
+        (0, 0) if server.network == NetworkMode::Lan && server.started.elapsed() > MDNS_GRACE => (
             "multicast",
             "mDNS shows no member: they are elsewhere or have it off, or it is blocked".into(),
             format!("{UNBLOCK}, or give --no-mdns if you join by tickets"),

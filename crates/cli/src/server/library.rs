@@ -10,7 +10,7 @@ use super::{
     failure::Refusal,
     handlers::{Answer, App},
 };
-use crate::{api::library as api, up};
+use crate::{api::library as api, data_dir::make_folder, up};
 
 pub(super) async fn status(server: App) -> Json<Status> {
     Json(server.library.status())
@@ -23,7 +23,8 @@ pub(super) async fn ls(server: App) -> Json<Vec<Listing>> {
 pub(super) async fn switch(server: App, Json(body): Json<api::Switch>) -> Answer<Outcome> {
     const ACTION: &str = "keep the library in";
     check_is_absolute(ACTION, &body.path)?;
-    fs::create_dir_all(&body.path).await.map_err(|error| refuse(ACTION, &body.path, error))?;
+    block_in_place(|| make_folder(&body.path))
+        .map_err(|error| refuse(ACTION, &body.path, error))?;
     let outcome = run(&server, PeerCommand::Switch(body.path)).await;
     // Of two switches at once, the one that stands is remembered.
     block_in_place(|| up::remember_library(&server.dir, || server.library.root()))?;

@@ -43,6 +43,20 @@ fn it_tells_blocked_udp_from_blocked_multicast() {
 
 #[test]
 #[ignore = "needs network namespaces"]
+fn it_blames_multicast_after_a_join_by_ticket_only_once_mdns_has_had_time() {
+    let lab = Lab::new(2).unwrap();
+    lab.hosts[1].nft("input", "udp dport 5353 drop").unwrap();
+    let a = start(&lab.hosts[0], "ours", &[]);
+    let (mut b, ticket) = (lab.hosts[1].machine(DUNLIN).unwrap(), a.run(&["invite"]).unwrap());
+    let began = std::time::Instant::now();
+    b.up(&["--join", ticket.trim()]).unwrap();
+    b.wait_for_members(2).unwrap();
+    assert_says(&diagnosis(&b, "multicast"), "mDNS shows no member");
+    assert!(began.elapsed().as_secs() >= 10);
+}
+
+#[test]
+#[ignore = "needs network namespaces"]
 fn it_names_services_out_of_reach_and_a_clock_that_is_off() {
     let lab = Lab::new(2).unwrap();
     let a = start(
