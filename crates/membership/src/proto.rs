@@ -124,8 +124,11 @@ impl Protocol {
     }
 
     /// Joins through a peer that may be gone, or no member. It is tried again only while this node
-    /// is alone.
+    /// is alone. One that is listed as alive is taken to be in an overlay of its own.
     pub fn handle_discovered(&mut self, peer: PeerAddr, now: Instant) {
+        if self.member(peer.id()).is_some_and(|member| member.state.is_living()) {
+            self.overlay.mark_bridge(peer.id());
+        }
         self.step(now, |this| this.overlay.request(peer, Plea::Join, now, &mut this.io));
     }
 

@@ -69,6 +69,12 @@ fn a_suspicion_that_reached_nobody_is_refuted_once_the_lists_are_compared() {
     dunlin_tests::sim::chaos::run(2816).unwrap();
 }
 
+/// In this mix a swap cuts the only link to three nodes that have a bad name.
+#[test]
+fn a_link_that_merged_two_overlays_is_not_swapped() {
+    dunlin_tests::sim::chaos::run(311).unwrap();
+}
+
 #[test]
 fn one_seed_gives_one_trace() {
     let trace = |seed| {

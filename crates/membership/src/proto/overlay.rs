@@ -79,6 +79,8 @@ pub(super) struct Overlay {
     next_swap: Instant,
     /// The neighbours that were asked to go.
     dismissed: BTreeSet<PeerId>,
+    /// The member that was joined to merge two overlays. A swap of it would part them again.
+    bridge: Option<PeerId>,
     /// How few neighbours this node makes do with, and until when.
     settling: Option<(usize, Instant)>,
 }
@@ -100,6 +102,7 @@ impl Overlay {
             next_swap: now + io.scores.config.swap_interval.mul_f64(io.rng.random_range(0.5..=1.0)),
             shuffle_pause: 1,
             dismissed: BTreeSet::new(),
+            bridge: None,
             settling: None,
             config,
         }
@@ -296,6 +299,7 @@ impl Overlay {
         io.emit(Event::NeighborDown(peer, why));
         self.dismissed.remove(&peer);
         self.dependents.remove(&peer);
+        self.bridge.take_if(|bridge| *bridge == peer);
         // What made it safe to settle may be what has just gone.
         self.settling = self.settling.map(|(target, until)| (target.max(self.fewest()), until));
         self.start_round();

@@ -22,11 +22,13 @@ impl Overlay {
         }
         let bar = io.scores.bar(self.active.keys().copied());
         let poor = self.active.keys().copied().filter(|peer| io.scores.is_poor(*peer, bar));
+        let floor = io.scores.config.floor;
+        let poor = poor.filter(|peer| self.bridge != Some(*peer) || io.scores.total(*peer) < floor);
         // One that has declined to go must not shield the others.
         let worst = poor.min_by_key(|peer| (self.dismissed.contains(peer), io.scores.total(*peer)));
         let has_better = self.passive.peers().any(|peer| !io.scores.is_poor(peer, bar));
         let Some(worst) = worst.filter(|_| has_better && self.active.len() > 1) else { return };
-        if io.scores.total(worst) < io.scores.config.floor {
+        if io.scores.total(worst) < floor {
             return self.disconnect(worst, DownReason::Swapped, io);
         }
         if !self.dismissed.insert(worst) {
@@ -37,10 +39,16 @@ impl Overlay {
 
     /// `from` would rather have another neighbour, and this node can do without it.
     pub(in crate::proto) fn step_aside(&mut self, from: PeerId, now: Instant, io: &mut Io) {
-        if self.active.contains_key(&from) {
+        if self.active.contains_key(&from) && self.bridge != Some(from) {
             self.disconnect(from, DownReason::Dropped, io);
             self.settling = Some((self.active.len(), now + io.scores.config.settle_for));
             io.is_settling = true;
+        }
+    }
+
+    pub(in crate::proto) fn mark_bridge(&mut self, peer: PeerId) {
+        if self.is_stranger(peer) {
+            self.bridge = Some(peer);
         }
     }
 
