@@ -160,7 +160,7 @@ impl Founding {
         &self.rivals
     }
 
-    pub(crate) fn cards(&self) -> impl Iterator<Item = (PeerId, &Card)> {
+    fn cards(&self) -> impl Iterator<Item = (PeerId, &Card)> {
         self.sight.iter().filter_map(|(peer, sighting)| match sighting {
             Sighting::Shown(Some(card)) => Some((*peer, card)),
             _ => None,

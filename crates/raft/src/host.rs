@@ -38,6 +38,8 @@ const REOPEN_PAUSE: Duration = Duration::from_secs(2);
 pub(crate) enum Input {
     Card(PeerId, Card),
     Rival(PeerId, GroupId),
+    /// The reply is the card that the peer shows now. There is none if it does not answer.
+    Greet(PeerId, oneshot::Sender<Option<Card>>),
     /// The reply comes once it is done.
     Keep(GroupId, oneshot::Sender<()>),
 }
@@ -49,8 +51,6 @@ pub(crate) struct View {
     pub(crate) replica: Option<Arc<Replica>>,
     /// The peers that were met in other groups.
     pub(crate) rivals: BTreeMap<PeerId, GroupId>,
-    /// The Raft ids of the peers in sight that belong to this group, admitted or not.
-    pub(crate) ids: BTreeMap<PeerId, u64>,
     /// Why there is no replica.
     pub(crate) obstacle: Option<String>,
 }
@@ -186,6 +186,13 @@ impl Host {
                         founding.handle_rival(peer, group);
                         continue;
                     }
+                    Input::Greet(peer, reply) => {
+                        let greeted = greet(self.caller.clone(), peer, Request::Hello { card });
+                        greetings.spawn(async {
+                            greeted.await.inspect(|(_, card)| _ = reply.send(card.clone()))
+                        });
+                        continue;
+                    }
                     Input::Keep(kept, done) => match founding.card() {
                         card if card.group() == Some(kept) || card.standing == Standing::Free => {
                             founding.handle_kept();
@@ -213,14 +220,11 @@ impl Host {
 
     fn show(&self, founding: &Founding, replica: Option<Arc<Replica>>) {
         let (card, rivals) = (founding.card().clone(), founding.rivals().clone());
-        let ours = founding.cards().filter(|(_, other)| other.group() == card.group());
-        let ids = ours.map(|(peer, card)| (peer, card.id)).collect();
         let obstacle = replica.is_none().then(|| founding.obstacle());
         let last = self.caller.shared.view.send_replace(View {
             card: Some(card),
             replica,
             rivals,
-            ids,
             obstacle,
         });
         if let Some(other) = founding.rivals().values().next().filter(|_| last.rivals.is_empty()) {

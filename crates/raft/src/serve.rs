@@ -97,16 +97,24 @@ async fn lead(
         }
         Request::Promote { peer } => {
             if !replica.members().values().any(|key| *key == peer) {
-                let id = shared.view.borrow().ids.get(&peer).copied().ok_or_else(|| {
-                    Error::Refused(format!("{} keeps no copy of this Raft store", peer.short()))
-                })?;
-                replica.admit(peer, id).await?;
+                replica.admit(peer, ask_id(shared, replica, peer).await?).await?;
             }
             replica.promote(peer).await.map(|()| Answer::Done(true))?
         }
         Request::Remove { peer } => Answer::Done(replica.remove(peer).await?),
         _ => return Err(None),
     })
+}
+
+/// A card that was shown earlier will not do: the peer may have lost its data since, and nobody would
+/// ever fill a seat under its old id.
+async fn ask_id(shared: &Shared, replica: &Replica, peer: PeerId) -> Result<u64, Error> {
+    let refused = |why| Error::Refused(format!("{} {why}", peer.short()));
+    let (reply, card) = oneshot::channel();
+    shared.inputs.send(Input::Greet(peer, reply)).await.ok();
+    let card = card.await.map_err(|_| refused("does not answer"))?;
+    let ours = card.filter(|card| card.group() == Some(replica.group));
+    ours.map(|card| card.id).ok_or_else(|| refused("keeps no copy of this Raft store"))
 }
 
 async fn watch(replica: &Replica, prefix: &str, after: Option<Position>) -> Result<Answer, Denial> {

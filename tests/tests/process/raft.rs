@@ -202,6 +202,17 @@ fn a_voter_whose_data_was_erased_returns_as_a_learner_and_can_be_promoted_and_re
 }
 
 #[test]
+fn a_removed_replica_gets_no_seat_under_an_id_that_it_may_have_lost() {
+    let mut machines = group(&[]);
+    leader_first(&mut machines);
+    let id = machines[2].id().unwrap();
+    eventually(|| machines[0].run(&["raft", "remove", &id])).unwrap();
+    drop(machines[2].take_node());
+    assert_says(&machines[0].refused(&["raft", "promote", &id], 1).unwrap(), "does not answer");
+    wait_for_seats(&machines[0], 2, 0);
+}
+
+#[test]
 fn the_log_stays_short_and_a_newcomer_catches_up_from_a_snapshot_of_100_mb() {
     let mut machines = Machine::cluster_with(DUNLIN, &["a"], &["--raft-expect", "1"]).unwrap();
     put(&machines[0], "first", "1");
