@@ -46,8 +46,9 @@ fn build(folder: &Path) -> Result<std::path::PathBuf> {
         "this needs cargo-fuzz: cargo install --locked cargo-fuzz"
     );
     // The crates have no unsafe code for a sanitizer to check, and without one stable Rust will do.
-    let mut build =
-        cargo::command("fuzz build --fuzz-dir formats --features libfuzzer --sanitizer none --dev");
+    let mut build = cargo::command(
+        "fuzz build --fuzz-dir tests/formats --features libfuzzer --sanitizer none --dev",
+    );
     cargo::run(build.arg("--target-dir").arg(folder).env("CARGO_PROFILE_DEV_OPT_LEVEL", "1"))?;
     let host = cargo::output(Command::new("rustc").args(["--print", "host-tuple"]))?;
     Ok(folder.join(host.trim()).join("debug/fuzz"))

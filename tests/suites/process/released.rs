@@ -16,7 +16,7 @@ const BETA: &str = "477615e25dab533215918fec9bcae90207e05a5e132d4ee3b49a7958f96d
 /// A running node on the folder of version 1. Its cluster's passphrase is in `join`.
 fn alpha() -> Machine {
     let (mut alpha, mut tar) = (machine(), Command::new("tar"));
-    tar.args(["-xzf", concat!(env!("CARGO_MANIFEST_DIR"), "/../formats/golden/data-1.tar.gz")]);
+    tar.args(["-xzf", concat!(env!("CARGO_MANIFEST_DIR"), "/formats/golden/data-1.tar.gz")]);
     tar.current_dir(alpha.path(""));
     Running::spawn(tar, &[]).unwrap().finish().unwrap().ok().unwrap();
     alpha.up(&[]).unwrap();
