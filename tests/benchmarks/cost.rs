@@ -11,9 +11,9 @@ use std::{
 use anyhow::{Context, Result, bail, ensure};
 use bytes::Bytes;
 use dunlin::{
-    discovery::{self, proto::Announcer},
+    discovery::{self, internal::proto::Announcer},
     identity::{ClusterSecret, NodeKey, PeerId, cbor},
-    membership::proto::{Local, Message, Output, Protocol},
+    membership::internal::proto::{Local, Message, Output, Protocol},
     transport::PeerAddr,
 };
 use dunlin_tests::sim::{
@@ -82,7 +82,8 @@ impl Introduction {
         };
         let record = cbor::encode(sent.iter().find(is_record).context("it sent no record")?);
         announcer.handle_timeout(now, 0);
-        let Some(discovery::proto::Output::Broadcast(announcement)) = announcer.poll_output()
+        let Some(discovery::internal::proto::Output::Broadcast(announcement)) =
+            announcer.poll_output()
         else {
             bail!("it sent no announcement");
         };

@@ -9,10 +9,10 @@ use std::{
 
 use dunlin::{
     discovery::{
-        Group,
-        dht::{
-            Config,
-            proto::{Output, Rendezvous, Slot, Value},
+        dht::Config,
+        internal::{
+            Group,
+            dht::{Output, Rendezvous, Slot, Value},
         },
     },
     identity::PeerId,

@@ -7,10 +7,10 @@ use std::{
 
 use bytes::Bytes;
 use dunlin::{
-    discovery::{self, proto::Announcer},
+    discovery::{self, internal::proto::Announcer},
     identity::{ClusterSecret, NodeKey, PeerId, cbor},
-    membership::{self, DownReason, proto::Local},
-    pubsub::{self, proto::Author},
+    membership::{self, DownReason, internal::proto::Local},
+    pubsub::{self, internal::proto::Author},
     transport::PeerAddr,
 };
 
@@ -23,8 +23,8 @@ const TOPIC: &str = "sim";
 
 #[derive(Debug, serde::Serialize)]
 pub(super) enum Message {
-    Membership(membership::proto::Message),
-    PubSub(pubsub::proto::Message),
+    Membership(membership::internal::proto::Message),
+    PubSub(pubsub::internal::proto::Message),
     Library(Box<library::Message>),
 }
 
@@ -65,14 +65,14 @@ pub(super) enum Action {
 #[derive(Debug)]
 pub struct Node {
     /// Its overlay and member list.
-    pub membership: membership::proto::Protocol,
+    pub membership: membership::internal::proto::Protocol,
     /// What a subscriber has been given since the node started.
     pub received: Vec<pubsub::Event>,
     /// Why each neighbour went.
     pub neighbors_lost: Vec<DownReason>,
     /// How often it has called a member dead.
     pub deaths_seen: usize,
-    pubsub: pubsub::proto::Protocol,
+    pubsub: pubsub::internal::proto::Protocol,
     /// Its announcer and directory.
     pub announcer: Option<Announcer>,
     pub(super) library: Option<Library>,
@@ -115,11 +115,11 @@ impl Node {
             announcer,
             library: None,
             actions: Vec::new(),
-            membership: membership::proto::Protocol::new(local, config, seed, now),
+            membership: membership::internal::proto::Protocol::new(local, config, seed, now),
             received: Vec::new(),
             neighbors_lost: Vec::new(),
             deaths_seen: 0,
-            pubsub: pubsub::proto::Protocol::new(author, broadcast, now),
+            pubsub: pubsub::internal::proto::Protocol::new(author, broadcast, now),
             addr,
             started: now,
             alarm: None,
@@ -238,7 +238,7 @@ impl Node {
     }
 
     fn drain_membership(&mut self, now: Instant) {
-        use membership::{Event, MemberState, proto::Output};
+        use membership::{Event, MemberState, internal::proto::Output};
         while let Some(output) = self.membership.poll_output() {
             match output {
                 Output::Send(to, message) => {
@@ -269,7 +269,7 @@ impl Node {
 
     /// Returns whether it has given the other machines something to do.
     fn drain_pubsub(&mut self, now: Instant) -> bool {
-        use pubsub::proto::Output;
+        use pubsub::internal::proto::Output;
         let mut has_woken = false;
         self.pubsub.handle_scores(|peer| self.membership.score(peer), now);
         while let Some(output) = self.pubsub.poll_output(now) {
@@ -288,7 +288,7 @@ impl Node {
                 }
                 Output::Messages(messages, published) if self.started <= published => {
                     for message in messages {
-                        has_woken |= message.topic.as_str() == discovery::proto::TOPIC;
+                        has_woken |= message.topic.as_str() == discovery::internal::proto::TOPIC;
                         self.deliver(message, now);
                     }
                 }
@@ -310,7 +310,7 @@ impl Node {
 
     fn deliver(&mut self, message: pubsub::Message, now: Instant) {
         match (message.topic.as_str(), &mut self.announcer, &mut self.library) {
-            (discovery::proto::TOPIC, Some(announcer), _) => {
+            (discovery::internal::proto::TOPIC, Some(announcer), _) => {
                 announcer.handle_message(&message.payload, now);
             }
             (library::NAME, _, Some(library)) => {
@@ -343,7 +343,7 @@ impl Node {
     fn drain_announcer(&mut self, now: Instant) -> bool {
         use discovery::{
             Event,
-            proto::{Output, TOPIC},
+            internal::proto::{Output, TOPIC},
         };
         let mut has_woken = false;
         while let Some(output) = self.announcer.as_mut().and_then(Announcer::poll_output) {

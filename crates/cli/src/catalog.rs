@@ -3,7 +3,10 @@
 use std::{path::PathBuf, time::Duration};
 
 use dunlin::{
-    identity::store::{self, StoreError, Stored},
+    identity::{
+        internal::store::{self, Stored},
+        store::StoreError,
+    },
     library::{Catalog, CatalogEntry, ItemId, Library},
     raft::{self, Raft},
 };

@@ -9,7 +9,7 @@ use std::{
 };
 
 use anyhow::{Context, Result, bail, ensure};
-use dunlin::identity::{
+use dunlin::identity::internal::{
     hex,
     store::{self, Stored},
     text,

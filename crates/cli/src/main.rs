@@ -1,5 +1,5 @@
 //! The `dunlin` command.
 
 fn main() -> std::process::ExitCode {
-    dunlin_cli::main()
+    dunlin_cli::internal::main()
 }

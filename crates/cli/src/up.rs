@@ -21,7 +21,7 @@ use dunlin::{
     discovery::dht,
     identity::{ClusterSecret, NodeKey, Passphrase, PeerId, PeerName},
     membership::{Event, Events, MemberState},
-    transport::Provider,
+    transport::{Provider, internal::ServicesExt},
 };
 use tokio::{net::TcpListener, runtime::Runtime};
 use tokio_util::sync::CancellationToken;

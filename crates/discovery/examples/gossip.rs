@@ -4,7 +4,7 @@
 
 use dunlin_discovery::{
     Discovery, Event, dht, gossip_topic,
-    identity::{ClusterSecret, hex},
+    identity::{ClusterSecret, internal::hex},
     pubsub::swarm::{GossipSwarm, iroh_gossip},
     transport::iroh::{Endpoint, endpoint::presets, protocol::Router},
 };

@@ -2,7 +2,10 @@
 
 use std::time::Duration;
 
-use crate::transport::{InvalidSetting, check_settings};
+use crate::transport::{
+    InvalidSetting,
+    internal::{check_settings, invalid_setting},
+};
 
 /// With a longer one, the others would cut an entry's life short.
 const MAX_INTERVAL: Duration = Duration::from_secs(1800);
@@ -52,7 +55,7 @@ impl Config {
             count: [idle_rate, max_rate, max_entries],
         );
         if self.interval > MAX_INTERVAL {
-            return Err(InvalidSetting::new("the announcer", "interval", "is over 30 minutes"));
+            return Err(invalid_setting("the announcer", "interval", "is over 30 minutes"));
         }
         Ok(())
     }

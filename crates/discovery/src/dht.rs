@@ -7,8 +7,7 @@
 mod client;
 mod config;
 mod driver;
-#[doc(hidden)] // For the simulator, and outside the promise that public items stay.
-pub mod proto;
+pub(crate) mod proto;
 
 use std::sync::Arc;
 

@@ -14,13 +14,16 @@ use crate::{
     Config, Counters, DataTooLarge, Entry, Event,
     driver::Driver,
     identity::{ClusterSecret, NodeKey, PeerId},
-    proto::TOPIC,
-    proto::{Announcer, MAX_MESSAGE},
+    proto::{Announcer, MAX_MESSAGE, TOPIC},
     pubsub::{
         PubSub,
         swarm::{Swarm, TopicSwarm},
     },
-    transport::{self, InvalidSetting, StartError, iroh::Endpoint},
+    transport::{
+        self, StartError,
+        internal::{invalid_setting, new_events},
+        iroh::Endpoint,
+    },
 };
 
 /// How far a reader of events may fall behind.
@@ -76,7 +79,7 @@ impl<S: Swarm> Discovery<S> {
     ) -> Result<Self, StartError> {
         if swarm.max_payload() < MAX_MESSAGE {
             let fault = format!("is under the {MAX_MESSAGE} bytes that an announcement may take");
-            return Err(InvalidSetting::new("the swarm", "max_payload", fault).into());
+            return Err(invalid_setting("the swarm", "max_payload", fault).into());
         }
         Self::start(swarm, endpoint, secret, None, config)
     }
@@ -131,24 +134,6 @@ impl<S: Swarm> Discovery<S> {
         &self.shared.secret
     }
 
-    /// Sets a field of this node's mDNS record, which anybody on the network can read. The key is
-    /// ASCII without `=`, and with the value has at most 254 bytes.
-    ///
-    /// # Panics
-    ///
-    /// If they are not so.
-    #[doc(hidden)] // For the layers above.
-    pub fn set_label(&self, key: &'static str, value: String) {
-        let is_key = !key.is_empty() && key.is_ascii() && !key.contains('=');
-        assert!(
-            is_key && key.len() + value.len() < 255,
-            "{key:?} cannot be a field of a TXT record"
-        );
-        self.shared
-            .labels
-            .send_if_modified(|labels| labels.insert(key.to_owned(), value.clone()) != Some(value));
-    }
-
     #[cfg(feature = "mdns")]
     pub(crate) fn labels(&self) -> watch::Receiver<BTreeMap<String, String>> {
         self.shared.labels.subscribe()
@@ -173,13 +158,7 @@ impl<S: Swarm> Discovery<S> {
 
     /// The changes from now on. To miss none, call this before reading the directory.
     pub fn events(&self) -> Events {
-        Events::new(self.events.upgrade().map(|sender| sender.subscribe()), Some(Event::Lagged))
-    }
-
-    /// Whether it [announces](Config::announce) this node.
-    #[doc(hidden)] // For the layers above.
-    pub fn is_announcing(&self) -> bool {
-        self.shared.announcer().is_announcing()
+        new_events(self.events.upgrade().map(|sender| sender.subscribe()), Some(Event::Lagged))
     }
 
     /// The counts so far.
@@ -207,3 +186,34 @@ impl<S> Clone for Discovery<S> {
 
 /// The changes in a directory.
 pub type Events = transport::Events<Event>;
+
+/// What the layers above need of a [`Discovery`].
+pub trait DiscoveryExt {
+    /// Sets a field of this node's mDNS record, which anybody on the network can read. The key is
+    /// ASCII without `=`, and with the value has at most 254 bytes.
+    ///
+    /// # Panics
+    ///
+    /// If they are not so.
+    fn set_label(&self, key: &'static str, value: String);
+
+    /// Whether it [announces](Config::announce) this node.
+    fn is_announcing(&self) -> bool;
+}
+
+impl<S: Swarm> DiscoveryExt for Discovery<S> {
+    fn set_label(&self, key: &'static str, value: String) {
+        let is_key = !key.is_empty() && key.is_ascii() && !key.contains('=');
+        assert!(
+            is_key && key.len() + value.len() < 255,
+            "{key:?} cannot be a field of a TXT record"
+        );
+        self.shared
+            .labels
+            .send_if_modified(|labels| labels.insert(key.to_owned(), value.clone()) != Some(value));
+    }
+
+    fn is_announcing(&self) -> bool {
+        self.shared.announcer().is_announcing()
+    }
+}

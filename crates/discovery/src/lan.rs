@@ -26,7 +26,7 @@ use self::{
 use crate::{
     Discovery,
     pubsub::swarm::Swarm,
-    transport::{InvalidSetting, PeerAddr, StartError, check_settings},
+    transport::{InvalidSetting, PeerAddr, StartError, internal::check_settings},
 };
 
 /// The least time between two changes of the TXT record.

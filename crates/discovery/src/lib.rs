@@ -17,16 +17,15 @@ mod driver;
 mod entry;
 mod group;
 mod handle;
+#[doc(hidden)]
+pub mod internal;
 #[cfg(feature = "mdns")]
 pub mod lan;
-#[doc(hidden)] // For the simulator, and outside the promise that public items stay.
-pub mod proto;
+mod proto;
 
 pub use config::Config;
 pub use dunlin_pubsub::{self as pubsub, identity, membership, transport};
 pub use entry::{Counters, DataTooLarge, Entry, Event, MAX_DATA};
-#[doc(hidden)] // For the simulator, and outside the promise that public items stay.
-pub use group::Group;
 pub use handle::{Discovery, Events};
 
 /// The iroh-gossip topic on which those who hold `secret` announce. It reveals nothing about the

@@ -22,7 +22,7 @@ use self::{
 };
 use crate::{
     Config, Counters, DataTooLarge, Entry, Event, MAX_DATA,
-    identity::{ClusterScope, NodeKey, PeerId, Signable, Signed, cbor, format::Format},
+    identity::{ClusterScope, NodeKey, PeerId, Signable, Signed, cbor, internal::format::Format},
     transport::PeerAddr,
 };
 
@@ -58,11 +58,14 @@ impl Signable for Announcement {
     const KIND: &str = "dunlin/announcement/1";
 }
 
+/// What an [`Announcer`] asks its driver to do.
 #[derive(Debug, PartialEq, Eq)]
 pub enum Output {
+    /// Broadcast this announcement.
     Broadcast(Bytes),
     /// Broadcast this too, and not in place of an announcement.
     Remind(Bytes),
+    /// Tell the application of this change in the directory.
     Event(Event),
     /// Join this peer if it is alive. It is no longer heard, so it may be in an overlay of its own.
     Seek(PeerAddr),
@@ -72,6 +75,7 @@ pub enum Output {
     Flood(PeerId),
 }
 
+/// Announces this node, and keeps the others' announcements in a directory.
 #[derive(Debug)]
 pub struct Announcer {
     key: NodeKey,
@@ -92,6 +96,7 @@ pub struct Announcer {
 }
 
 impl Announcer {
+    /// Starts with an empty directory.
     pub fn new(
         key: NodeKey,
         cluster: ClusterScope,
@@ -140,6 +145,7 @@ impl Announcer {
         }
     }
 
+    /// Sets one piece of application data.
     pub fn handle_data(
         &mut self,
         key: &str,
@@ -157,6 +163,7 @@ impl Announcer {
         Ok(())
     }
 
+    /// Takes a message that was broadcast on [`TOPIC`].
     pub fn handle_message(&mut self, bytes: &[u8], now: Instant) {
         if let Ok(reminder) = cbor::decode::<Reminder>(bytes) {
             return self.on_reminder(&reminder.latest, now);
@@ -224,11 +231,13 @@ impl Announcer {
         }
     }
 
+    /// When the next timer is due.
     pub fn poll_timeout(&self) -> Instant {
         let others = [self.directory.poll_timeout(), self.reminders.poll_timeout()];
         others.into_iter().flatten().fold(self.due, Instant::min)
     }
 
+    /// The next thing for the driver to do.
     pub fn poll_output(&mut self) -> Option<Output> {
         self.outputs.pop_front()
     }

@@ -92,10 +92,16 @@ impl<T> Signed<T> {
     pub fn signature(&self) -> &[u8; 64] {
         &self.0.wire.signature
     }
+}
 
+/// What the layers above need of a [`Signed`] envelope.
+pub trait SignedExt {
     /// The size of the encoded value in bytes.
-    #[doc(hidden)] // For the layers above.
-    pub fn body_len(&self) -> usize {
+    fn body_len(&self) -> usize;
+}
+
+impl<T> SignedExt for Signed<T> {
+    fn body_len(&self) -> usize {
         self.0.wire.body.len()
     }
 }

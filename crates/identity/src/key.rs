@@ -6,8 +6,10 @@ use ed25519_dalek::{Signer, SigningKey};
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    hex::{self, InvalidHex},
-    store::{self, StoreError, Stored},
+    hex::InvalidHex,
+    hex_codec,
+    json_file::{self, Stored},
+    store::StoreError,
 };
 
 /// A peer's public key, which is also its iroh endpoint id. It prints as 64 hex digits.
@@ -15,7 +17,7 @@ use crate::{
 /// Any 32 bytes make an id, so that reading one costs nothing. Bytes that are no ed25519 key
 /// can neither sign nor be dialled.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-pub struct PeerId(#[serde(with = "hex")] [u8; 32]);
+pub struct PeerId(#[serde(with = "hex_codec")] [u8; 32]);
 
 impl PeerId {
     /// The id with these bytes.
@@ -30,13 +32,13 @@ impl PeerId {
 
     /// The first ten hex digits, for logs and tables.
     pub fn short(&self) -> String {
-        hex::encode(&self.0)[..10].to_owned()
+        hex_codec::encode(&self.0)[..10].to_owned()
     }
 }
 
 impl fmt::Display for PeerId {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(&hex::encode(&self.0))
+        f.pad(&hex_codec::encode(&self.0))
     }
 }
 
@@ -50,7 +52,7 @@ impl FromStr for PeerId {
     type Err = InvalidHex;
 
     fn from_str(text: &str) -> Result<Self, InvalidHex> {
-        hex::decode(text).map(Self)
+        hex_codec::decode(text).map(Self)
     }
 }
 
@@ -60,7 +62,7 @@ pub struct NodeKey(SigningKey);
 
 #[derive(Serialize, Deserialize)]
 struct KeyFile {
-    #[serde(with = "hex")]
+    #[serde(with = "hex_codec")]
     key: [u8; 32],
     /// Any 32 bytes are a valid key, so only this reveals a changed digit.
     id: PeerId,
@@ -90,9 +92,9 @@ impl NodeKey {
     ///
     /// A damaged file is an error and stays as it is: a new key would be a different peer.
     pub fn load_or_create(path: &Path) -> Result<Self, StoreError> {
-        let Some(file) = store::load::<KeyFile>(path)? else {
+        let Some(file) = json_file::load::<KeyFile>(path)? else {
             let key = Self::generate();
-            store::save(path, &KeyFile { key: key.to_bytes(), id: key.id() })?;
+            json_file::save(path, &KeyFile { key: key.to_bytes(), id: key.id() })?;
             return Ok(key);
         };
         let key = Self::from_bytes(&file.key);
@@ -130,7 +132,7 @@ mod tests {
         let path = dir.path().join("key.json");
         let first = NodeKey::load_or_create(&path).unwrap();
         assert_eq!(NodeKey::load_or_create(&path).unwrap().id(), first.id());
-        assert!(!format!("{first:?}").contains(&hex::encode(&first.to_bytes())[..8]));
+        assert!(!format!("{first:?}").contains(&hex_codec::encode(&first.to_bytes())[..8]));
         #[cfg(unix)]
         {
             use std::os::unix::fs::PermissionsExt;
@@ -144,7 +146,7 @@ mod tests {
         let path = dir.path().join("key.json");
         let key = NodeKey::load_or_create(&path).unwrap();
         let whole = fs::read_to_string(&path).unwrap();
-        let other_key = whole.replace(&hex::encode(&key.to_bytes()), &"7".repeat(64));
+        let other_key = whole.replace(&hex_codec::encode(&key.to_bytes()), &"7".repeat(64));
         for damaged in ["", &whole[..40], &other_key] {
             fs::write(&path, damaged).unwrap();
             let error = NodeKey::load_or_create(&path).unwrap_err().to_string();

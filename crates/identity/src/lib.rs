@@ -11,17 +11,18 @@
 
 pub mod cbor;
 mod envelope;
-#[doc(hidden)]
-// For the golden bytes and the fuzzer, and outside the promise that public items stay.
-pub mod format;
+mod format;
 pub mod hex;
+mod hex_codec;
+#[doc(hidden)]
+pub mod internal;
+mod json_file;
 mod key;
 mod name;
 mod passphrase;
 mod secret;
 pub mod store;
-#[doc(hidden)] // For the layers above.
-pub mod text;
+mod text;
 
 pub use envelope::{BadSignature, Signable, Signed};
 pub use key::{NodeKey, PeerId};

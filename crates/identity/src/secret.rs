@@ -5,7 +5,7 @@ use std::fmt;
 use serde::{Deserialize, Serialize};
 use zeroize::Zeroize;
 
-use crate::{Passphrase, hex};
+use crate::{Passphrase, hex_codec};
 
 /// What the members of one cluster share. It is never used directly: each use has a key of its
 /// own from [`derive`](Self::derive).
@@ -13,7 +13,7 @@ use crate::{Passphrase, hex};
 /// `Debug` does not show it. `Serialize` does, so that it can be stored and put in invites.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct ClusterSecret {
-    #[serde(with = "hex")]
+    #[serde(with = "hex_codec")]
     bytes: [u8; 32],
     guessable: bool,
 }
@@ -140,7 +140,7 @@ mod tests {
     fn a_passphrase_gives_the_same_cluster_in_every_release() {
         let secret = ClusterSecret::from_passphrase(&"café noir".parse().unwrap());
         assert_eq!(
-            hex::encode(&secret.bytes),
+            hex_codec::encode(&secret.bytes),
             "24e366b84cfab7f88773e29bcbe152adcf8dcba5fbf2fbdf078f3d1de90c5b4e"
         );
     }

@@ -1,23 +1,9 @@
-//! Small versioned JSON files that are replaced atomically and readable by their owner alone.
+//! The error for a file in which a node keeps its state, such as its key.
 
 use std::{
-    fs,
-    io::{self, Write},
+    io,
     path::{Path, PathBuf},
 };
-
-use serde::{Deserialize, Serialize, de::DeserializeOwned};
-
-use crate::text;
-
-/// The content of a stored file: a JSON object, beside whose fields a `version` is written.
-#[doc(hidden)] // For the layers above.
-pub trait Stored: Serialize + DeserializeOwned {
-    /// The format that this release writes, and the latest that it reads. An older release skips
-    /// a field that it does not know, and drops it when it writes the file. So a new field needs a
-    /// new version only if it must not be lost.
-    const VERSION: u32;
-}
 
 /// A stored file could not be read or written.
 #[derive(Debug, thiserror::Error)]
@@ -38,93 +24,5 @@ pub enum StoreError {
 impl StoreError {
     pub(crate) fn damaged(path: &Path, reason: impl ToString) -> Self {
         Self::Damaged { path: path.to_owned(), reason: reason.to_string() }
-    }
-}
-
-/// Reads the file at `path`, or returns `None` if there is none.
-#[doc(hidden)] // For the layers above.
-pub fn load<T: Stored>(path: &Path) -> Result<Option<T>, StoreError> {
-    match fs::read(path) {
-        Ok(bytes) => decode(path, &bytes).map(Some),
-        Err(cause) if cause.kind() == io::ErrorKind::NotFound => Ok(None),
-        Err(cause) => Err(StoreError::Io { path: path.to_owned(), cause }),
-    }
-}
-
-/// Replaces the file at `path`. After a crash it holds the whole old value or the whole new one.
-#[doc(hidden)] // For the layers above.
-pub fn save<T: Stored>(path: &Path, value: &T) -> Result<(), StoreError> {
-    replace(path, &encode(value)).map_err(|cause| StoreError::Io { path: path.to_owned(), cause })
-}
-
-/// The bytes that [`save`] writes, for callers that do their own file access.
-#[doc(hidden)] // For the layers above.
-pub fn encode<T: Stored>(value: &T) -> Vec<u8> {
-    #[derive(Serialize)]
-    struct Versioned<'a, T> {
-        version: u32,
-        #[serde(flatten)]
-        value: &'a T,
-    }
-    let mut bytes = serde_json::to_vec_pretty(&Versioned { version: T::VERSION, value })
-        .expect("a stored type is a JSON object");
-    bytes.push(b'\n');
-    bytes
-}
-
-/// Reads what [`encode`] wrote. `path` only names the file in errors.
-#[doc(hidden)] // For the layers above.
-pub fn decode<T: Stored>(path: &Path, bytes: &[u8]) -> Result<T, StoreError> {
-    #[derive(Deserialize)]
-    struct Header {
-        version: u32,
-    }
-    // serde's own message may quote a value, and these files hold secrets.
-    let damaged = |error: serde_json::Error| {
-        let (line, column) = (error.line(), error.column());
-        StoreError::damaged(path, format!("unexpected content at line {line}, column {column}"))
-    };
-    let json = text::decode(bytes).map_err(|error| StoreError::damaged(path, error))?;
-    let Header { version } = serde_json::from_str(&json).map_err(damaged)?;
-    if version > T::VERSION {
-        return Err(StoreError::TooNew { path: path.to_owned(), version });
-    }
-    serde_json::from_str(&json).map_err(damaged)
-}
-
-/// Replaces the file at `path` with `bytes`, by temporary file, sync and rename.
-#[doc(hidden)] // For the layers above.
-pub fn replace(path: &Path, bytes: &[u8]) -> io::Result<()> {
-    let folder = path.parent().filter(|p| !p.as_os_str().is_empty()).unwrap_or(Path::new("."));
-    // On Unix, tempfile creates with mode 0600.
-    let mut file = tempfile::NamedTempFile::new_in(folder)?;
-    file.write_all(bytes)?;
-    file.as_file().sync_all()?;
-    file.persist(path)?;
-    #[cfg(unix)]
-    fs::File::open(folder)?.sync_all()?;
-    Ok(())
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[derive(Debug, PartialEq, Serialize, Deserialize)]
-    struct Count {
-        count: u8,
-    }
-
-    impl Stored for Count {
-        const VERSION: u32 = 2;
-    }
-
-    #[test]
-    fn later_fields_are_skipped_and_a_later_version_is_refused_by_name() {
-        let path = Path::new("count.json");
-        let grown = br#"{"version": 2, "count": 7, "later": [1]}"#;
-        assert_eq!(decode::<Count>(path, grown).unwrap(), Count { count: 7 });
-        let error = decode::<Count>(path, br#"{"version": 3}"#).unwrap_err().to_string();
-        assert!(error.starts_with("count.json has format version 3"), "{error}");
     }
 }

@@ -9,7 +9,9 @@ use std::{
 };
 
 pub(crate) use self::file::CatalogFile;
-use crate::{Error, InvalidItemId, ItemId, ManifestHash, Offer, error::Result, identity::text};
+use crate::{
+    Error, InvalidItemId, ItemId, ManifestHash, Offer, error::Result, identity::internal::text,
+};
 
 /// A list of the items that count. By default, all do.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]

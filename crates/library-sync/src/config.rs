@@ -4,7 +4,7 @@ use std::{num::NonZeroU64, path::PathBuf, time::Duration};
 
 use crate::{
     Catalog,
-    transport::{InvalidSetting, check_settings},
+    transport::{InvalidSetting, internal::check_settings},
 };
 
 /// The settings of a [`Library`](crate::Library).

@@ -32,7 +32,7 @@ pub(crate) use self::{
     tree::Tree,
     walk::{Stamp, Walk},
 };
-use crate::{error::Result, identity::format::Format, manifest::Entry};
+use crate::{error::Result, identity::internal::format::Format, manifest::Entry};
 
 /// What this layer reads from the disk.
 pub const FORMATS: &[Format] = &[

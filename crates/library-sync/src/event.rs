@@ -9,7 +9,10 @@ use serde::{Deserialize, Serialize};
 use tokio::sync::{broadcast, watch};
 use tokio_util::sync::CancellationToken;
 
-use crate::{ActiveOperation, transport};
+use crate::{
+    ActiveOperation,
+    transport::{self, internal::new_events},
+};
 
 /// How far a reader of events may fall behind.
 const BACKLOG: usize = 1024;
@@ -106,10 +109,7 @@ impl Reports {
     }
 
     pub(crate) fn events(&self, stop: CancellationToken) -> Events {
-        Events {
-            events: transport::Events::new(Some(self.events.subscribe()), Some(Event::Lagged)),
-            stop,
-        }
+        Events { events: new_events(Some(self.events.subscribe()), Some(Event::Lagged)), stop }
     }
 
     pub(crate) fn count<T>(&self, change: impl FnOnce(&mut Counters) -> T) -> T {

@@ -7,10 +7,11 @@ use tokio::time::{sleep, timeout};
 
 use crate::{
     Availability, Event, ItemId, Offer,
+    discovery::internal::DiscoveryExt,
     disk::blocking,
     identity::{
         cbor,
-        store::{self, Stored},
+        internal::store::{self, Stored},
     },
     library::State,
     proto::{Delta, ItemSummary, Ledger, Snapshot, Summary},

@@ -4,7 +4,7 @@ use std::{cmp::Ordering, fmt, str::FromStr};
 
 use serde::{Deserialize, Serialize};
 
-use crate::identity::text;
+use crate::identity::internal::text;
 
 const MAX_CHARS: usize = 128;
 

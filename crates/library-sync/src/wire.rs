@@ -11,7 +11,7 @@ use crate::{
     ItemId, ManifestHash,
     identity::{
         cbor,
-        format::{Format, Rewritten},
+        internal::format::{Format, Rewritten},
     },
     manifest::{ChunkIndex, Entry, FileSystem, Manifest},
     proto::{Delta, Summary, Update},

@@ -13,7 +13,8 @@ use tokio::sync::watch;
 
 use crate::identity::{
     PeerId,
-    store::{self, StoreError, Stored},
+    internal::store::{self, Stored},
+    store::StoreError,
 };
 
 /// Who is admitted, of those who are not revoked. The modes are ordered from the least open.

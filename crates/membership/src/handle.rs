@@ -15,7 +15,7 @@ use crate::{
     identity::PeerId,
     proto::{Local, Protocol},
     registry::unix_time,
-    transport::{self, PeerAddr, StartError, Transport},
+    transport::{self, PeerAddr, StartError, Transport, internal::new_events},
 };
 
 /// How far a reader of events may fall behind.
@@ -162,15 +162,9 @@ impl Membership {
         self.shared.protocol().neighbors().cloned().collect()
     }
 
-    /// A random one of the peers that are kept in reserve, which are no neighbours.
-    #[doc(hidden)] // For the layers above.
-    pub fn reserve_peer(&self) -> Option<PeerAddr> {
-        self.shared.protocol().reserve_peer()
-    }
-
     /// The changes from now on. To miss none, call this before reading the present state.
     pub fn events(&self) -> Events {
-        Events::new(self.events.upgrade().map(|sender| sender.subscribe()), Some(Event::Lagged))
+        new_events(self.events.upgrade().map(|sender| sender.subscribe()), Some(Event::Lagged))
     }
 
     /// A peer's score, if this node has seen anything of it.
@@ -184,24 +178,38 @@ impl Membership {
         self.shared.protocol().handle_conduct(peer, conduct, Instant::now());
     }
 
-    /// Something came straight from `peer`, so it need not be probed for a while.
-    #[doc(hidden)] // For the layers above.
-    pub fn note_heard(&self, peer: PeerId) {
-        self.shared.protocol().handle_heard(peer, Instant::now());
-    }
-
-    /// A broadcast of `author` got here in this many hops.
-    #[doc(hidden)] // For the layers above.
-    pub fn note_hops(&self, author: PeerId, hops: u16) {
-        self.registry().measure(author, |record| record.seen().hops = Some(hops));
-    }
-
     /// Says goodbye, writes the store and stops, for every clone. The goodbye takes a fifth of a
     /// second at most.
     pub async fn leave(&self) {
         self.shared.protocol().handle_leave(Instant::now());
         self.shared.poked.notify_one();
         self.shared.stopped.cancelled().await;
+    }
+}
+
+/// What the broadcast layer needs of a [`Membership`].
+pub trait MembershipExt {
+    /// A random one of the peers that are kept in reserve, which are no neighbours.
+    fn reserve_peer(&self) -> Option<PeerAddr>;
+
+    /// Something came straight from `peer`, so it need not be probed for a while.
+    fn note_heard(&self, peer: PeerId);
+
+    /// A broadcast of `author` got here in this many hops.
+    fn note_hops(&self, author: PeerId, hops: u16);
+}
+
+impl MembershipExt for Membership {
+    fn reserve_peer(&self) -> Option<PeerAddr> {
+        self.shared.protocol().reserve_peer()
+    }
+
+    fn note_heard(&self, peer: PeerId) {
+        self.shared.protocol().handle_heard(peer, Instant::now());
+    }
+
+    fn note_hops(&self, author: PeerId, hops: u16) {
+        self.registry().measure(author, |record| record.seen().hops = Some(hops));
     }
 }
 

@@ -40,16 +40,15 @@ mod config;
 mod driver;
 mod event;
 mod handle;
+#[doc(hidden)]
+pub mod internal;
 mod member;
-#[doc(hidden)] // For the simulator, and outside the promise that public items stay.
-pub mod proto;
+mod proto;
 mod registry;
 mod score;
 mod store;
 
 pub use admission::{Admission, AdmissionMode, InvalidAdmissionMode, Policy};
-#[doc(hidden)] // For the layers above.
-pub use allowance::{Allowance, Excess};
 pub use config::{Config, OverlayConfig, ProbeConfig, RegistryConfig, RosterConfig, ScoreConfig};
 pub use dunlin_transport::{self as transport, identity};
 pub use event::{DownReason, Event};

@@ -12,10 +12,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     Admission, Registry, RegistryConfig,
-    identity::{
-        cbor,
-        store::{self, StoreError},
-    },
+    identity::{cbor, internal::store, store::StoreError},
     proto::SavedScores,
     registry::unix_time,
 };

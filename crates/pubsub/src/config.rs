@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::transport::{InvalidSetting, check_settings};
+use crate::transport::{InvalidSetting, internal::check_settings};
 
 /// The settings of a [`PubSub`](crate::PubSub).
 #[derive(Debug, Clone)]

@@ -14,7 +14,7 @@ use tokio::{
 use crate::{
     Topic,
     handle::{QUEUE_LEN, Shared},
-    membership::{self, Conduct, Events, Membership},
+    membership::{self, Conduct, Events, Membership, internal::MembershipExt},
     proto::{Author, Message, Output, Protocol},
     transport::{Channel, ChannelEvent, PeerAddr, Refusal, Service, ServiceTaken},
 };

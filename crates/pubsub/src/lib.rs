@@ -13,9 +13,10 @@ mod config;
 mod driver;
 mod event;
 mod handle;
+#[doc(hidden)]
+pub mod internal;
 mod payloads;
-#[doc(hidden)] // For the simulator, and outside the promise that public items stay.
-pub mod proto;
+mod proto;
 mod subscription;
 pub mod swarm;
 mod topic;

@@ -15,7 +15,7 @@ use tokio_util::sync::CancellationToken;
 
 use crate::{
     Config, Error,
-    discovery::Discovery,
+    discovery::{Discovery, internal::DiscoveryExt},
     host::{Input, View},
     identity::PeerId,
     rpc::{self, Rpc},

@@ -2,7 +2,7 @@
 
 use std::{num::NonZeroU8, path::PathBuf, time::Duration};
 
-use crate::transport::{PeerAddr, StartError, check_settings};
+use crate::transport::{PeerAddr, StartError, internal::check_settings};
 
 /// The settings of a [`Raft`](crate::Raft).
 #[derive(Debug, Clone)]

@@ -18,7 +18,7 @@ use crate::{
     discovery::Discovery,
     founding::first_word,
     host::Host,
-    identity::{PeerId, cbor, hex},
+    identity::{PeerId, cbor, internal::hex},
     kv::{self, Command, Seat, Ticket},
     rpc::Rpc,
     serve,

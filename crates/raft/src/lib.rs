@@ -14,6 +14,8 @@ mod error;
 mod founding;
 mod handle;
 mod host;
+#[doc(hidden)]
+pub mod internal;
 mod kv;
 mod network;
 mod replica;
@@ -35,6 +37,3 @@ pub use openraft;
 pub use status::{GroupId, Status};
 pub use store::{DiskError, LogStore};
 pub use watch::{Watch, WatchEvent};
-#[doc(hidden)]
-// For the golden bytes and the fuzzer, and outside the promise that public items stay.
-pub use wire::FORMATS;

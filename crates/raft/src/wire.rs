@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use crate::{
     Change, Error, GroupId, Status,
     founding::Card,
-    identity::{PeerId, format::Format},
+    identity::{PeerId, internal::format::Format},
     kv::{Command, Page, State, Types},
     network,
     rpc::Frame,

@@ -11,12 +11,13 @@ pub struct Events<E> {
     missed: u64,
 }
 
-impl<E: Clone> Events<E> {
-    #[doc(hidden)] // For the layers above.
-    pub fn new(receiver: Option<Receiver<E>>, lagged: Option<E>) -> Self {
-        Self { receiver, lagged, missed: 0 }
-    }
+/// Reads the events of `receiver`, which is `None` if their source has already stopped. A reader
+/// that falls behind gets `lagged` in place of what it missed.
+pub fn new_events<E>(receiver: Option<Receiver<E>>, lagged: Option<E>) -> Events<E> {
+    Events { receiver, lagged, missed: 0 }
+}
 
+impl<E: Clone> Events<E> {
     /// Waits for the next event. There is none once their source has stopped. It is safe to cancel.
     pub async fn next(&mut self) -> Option<E> {
         loop {
@@ -47,7 +48,7 @@ mod tests {
     async fn a_slow_reader_learns_what_it_missed() {
         let sender = Sender::new(2);
         let [mut told, mut untold] =
-            [Some(0), None].map(|lagged| Events::new(Some(sender.subscribe()), lagged));
+            [Some(0), None].map(|lagged| new_events(Some(sender.subscribe()), lagged));
         (1..=5).for_each(|event| _ = sender.send(event));
         drop(sender);
         assert_eq!([told.next().await, told.next().await], [Some(0), Some(4)]);

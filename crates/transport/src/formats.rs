@@ -1,6 +1,6 @@
 //! What this layer reads from peers.
 
-use dunlin_identity::format::{Format, Rewritten};
+use dunlin_identity::internal::format::{Format, Rewritten};
 use futures_util::FutureExt;
 
 use crate::{

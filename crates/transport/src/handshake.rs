@@ -7,7 +7,7 @@
 
 use std::sync::Arc;
 
-use dunlin_identity::{DerivedKey, hex};
+use dunlin_identity::{DerivedKey, internal::hex};
 use iroh::endpoint::{Connection, RecvStream, SendStream, Side};
 use serde::{Deserialize, Serialize};
 

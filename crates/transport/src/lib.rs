@@ -19,6 +19,8 @@ mod events;
 mod formats;
 mod frame;
 mod handshake;
+#[doc(hidden)]
+pub mod internal;
 mod invite;
 mod link;
 mod network;
@@ -37,9 +39,6 @@ pub use config::Config;
 pub use dunlin_identity as identity;
 pub use error::{LinkError, Refusal};
 pub use events::Events;
-#[doc(hidden)]
-// For the golden bytes and the fuzzer, and outside the promise that public items stay.
-pub use formats::FORMATS;
 pub use invite::{InvalidInvite, Invite};
 pub use iroh;
 pub use link::LinkInfo;
@@ -47,8 +46,6 @@ pub use network::{BindError, InvalidNetworkMode, NetworkMode, bind, bind_with};
 pub use service::{Service, ServiceTaken};
 pub use services::{DnsZone, Provider, Services, Url};
 pub use shared::Hold;
-#[doc(hidden)] // For the layers above.
-pub use start::rules;
 pub use start::{InvalidSetting, StartError};
 pub use stream::{Listener, Stream};
 pub use transport::{AddrWatcher, Admission, Refused, Transport};

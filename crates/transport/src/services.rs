@@ -71,47 +71,6 @@ pub struct Services {
 }
 
 impl Services {
-    /// Whether there is a relay in this mode.
-    #[doc(hidden)] // For the command.
-    pub fn has_relay(&self, mode: NetworkMode) -> bool {
-        self.relay.is_public(mode) || self.relay.own().is_some()
-    }
-
-    /// Gives each service of `endpoint` this long, and returns a sentence for each that fails.
-    #[doc(hidden)] // For the command.
-    pub async fn check(
-        &self,
-        endpoint: &Endpoint,
-        mode: NetworkMode,
-        patience: Duration,
-    ) -> Vec<String> {
-        let name = |own: Option<&Url>| own.map_or("of iroh's makers".into(), Url::to_string);
-        let is_published = async || {
-            let Ok(lookup) = endpoint.address_lookup() else { return false };
-            lookup.resolve(endpoint.id()).any(async |found| matches!(found, Ok(Ok(_)))).await
-        };
-        let published = async {
-            while (self.pkarr.own().is_some() || self.pkarr.is_public(mode))
-                && !is_published().await
-            {
-                sleep(patience / 5).await;
-            }
-        };
-        let online = async {
-            if self.has_relay(mode) {
-                endpoint.online().await
-            }
-        };
-        let (online, published) =
-            tokio::join!(timeout(patience, online), timeout(patience, published));
-        let relay =
-            online.err().map(|_| format!("the relay {} does not answer", name(self.relay.own())));
-        let pkarr = published.err().map(|_| {
-            format!("the Pkarr server {} does not have this node's address", name(self.pkarr.own()))
-        });
-        relay.into_iter().chain(pkarr).collect()
-    }
-
     pub(crate) fn apply(&self, mode: NetworkMode, mut builder: Builder) -> Builder {
         // When a name server fails, iroh would ask those of Cloudflare, Google and Quad9.
         let resolver = || DnsResolver::builder().disable_fallback();
@@ -143,5 +102,58 @@ impl Services {
             builder = builder.address_lookup(DnsAddressLookup::n0_dns());
         }
         builder
+    }
+}
+
+/// What the `dunlin` command asks about the [`Services`] of its node.
+pub trait ServicesExt {
+    /// Whether there is a relay in this mode.
+    fn has_relay(&self, mode: NetworkMode) -> bool;
+
+    /// Gives each service of `endpoint` this long, and returns a sentence for each that fails.
+    fn check(
+        &self,
+        endpoint: &Endpoint,
+        mode: NetworkMode,
+        patience: Duration,
+    ) -> impl Future<Output = Vec<String>> + Send;
+}
+
+impl ServicesExt for Services {
+    fn has_relay(&self, mode: NetworkMode) -> bool {
+        self.relay.is_public(mode) || self.relay.own().is_some()
+    }
+
+    async fn check(
+        &self,
+        endpoint: &Endpoint,
+        mode: NetworkMode,
+        patience: Duration,
+    ) -> Vec<String> {
+        let name = |own: Option<&Url>| own.map_or("of iroh's makers".into(), Url::to_string);
+        let is_published = async || {
+            let Ok(lookup) = endpoint.address_lookup() else { return false };
+            lookup.resolve(endpoint.id()).any(async |found| matches!(found, Ok(Ok(_)))).await
+        };
+        let published = async {
+            while (self.pkarr.own().is_some() || self.pkarr.is_public(mode))
+                && !is_published().await
+            {
+                sleep(patience / 5).await;
+            }
+        };
+        let online = async {
+            if self.has_relay(mode) {
+                endpoint.online().await
+            }
+        };
+        let (online, published) =
+            tokio::join!(timeout(patience, online), timeout(patience, published));
+        let relay =
+            online.err().map(|_| format!("the relay {} does not answer", name(self.relay.own())));
+        let pkarr = published.err().map(|_| {
+            format!("the Pkarr server {} does not have this node's address", name(self.pkarr.own()))
+        });
+        relay.into_iter().chain(pkarr).collect()
     }
 }

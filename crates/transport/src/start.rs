@@ -27,27 +27,28 @@ pub struct InvalidSetting {
     fault: String,
 }
 
-impl InvalidSetting {
-    #[doc(hidden)] // For the layers above.
-    pub fn new(part: &'static str, name: &'static str, fault: impl Into<String>) -> Self {
-        Self { name, part, fault: fault.into() }
-    }
+/// The error that reads "the setting `name` of `part` `fault`".
+pub fn invalid_setting(
+    part: &'static str,
+    name: &'static str,
+    fault: impl Into<String>,
+) -> InvalidSetting {
+    InvalidSetting { name, part, fault: fault.into() }
 }
 
 /// Returns an [`InvalidSetting`] for the first field that breaks the [rule](rules) it is listed under.
-#[doc(hidden)] // For the layers above.
+#[doc(hidden)] // An exported macro always lands at the root. Import it from `internal`.
 #[macro_export]
 macro_rules! check_settings {
     ($part:literal, $config:expr, $($rule:ident: [$($field:ident),+ $(,)?]),+ $(,)?) => {
         $($(
-            $crate::rules::$rule($config.$field)
-                .map_err(|fault| $crate::InvalidSetting::new($part, stringify!($field), fault))?;
+            $crate::internal::rules::$rule($config.$field)
+                .map_err(|fault| $crate::internal::invalid_setting($part, stringify!($field), fault))?;
         )+)+
     };
 }
 
 /// Each says what is wrong with a value, if anything.
-#[doc(hidden)] // For `check_settings`.
 pub mod rules {
     use super::Duration;
 

@@ -9,7 +9,7 @@ use tokio::sync::watch;
 
 use crate::{
     Channel, Config, Events, Hold, LinkError, LinkInfo, Listener, PeerAddr, Refusal, Service,
-    ServiceTaken, StartError, Stream, shared::Shared,
+    ServiceTaken, StartError, Stream, events::new_events, shared::Shared,
 };
 
 /// Decides which of the peers that prove the secret may connect. It must answer at once, and not
@@ -177,7 +177,7 @@ impl Transport {
 
     /// The refusals from now on. A reader that falls 64 behind misses the oldest.
     pub fn refusals(&self) -> Events<Refused> {
-        Events::new(Some(self.shared.refusals.subscribe()), None)
+        new_events(Some(self.shared.refusals.subscribe()), None)
     }
 
     /// Closes every connection, and makes no more. Shutting the router down does so too.

@@ -11,7 +11,7 @@ mod script;
 
 use ciborium::Value;
 use dunlin::{
-    identity::{cbor, format::Format},
+    identity::{cbor, internal::format::Format},
     transport::Invite,
 };
 

@@ -2,7 +2,7 @@
 
 use dunlin::{
     discovery,
-    identity::{ClusterSecret, NodeKey, format::Format},
+    identity::{ClusterSecret, NodeKey, internal::format::Format},
     library, membership, pubsub, raft, transport,
 };
 
@@ -12,20 +12,20 @@ pub const TICKET: &str = include_str!("../golden/ticket.txt");
 /// What nodes send each other.
 pub fn wire_formats() -> impl Iterator<Item = Format> {
     let layers = [
-        transport::FORMATS,
-        membership::proto::FORMATS,
-        pubsub::proto::FORMATS,
-        discovery::proto::FORMATS,
-        discovery::dht::proto::FORMATS,
+        transport::internal::FORMATS,
+        membership::internal::proto::FORMATS,
+        pubsub::internal::proto::FORMATS,
+        discovery::internal::proto::FORMATS,
+        discovery::internal::dht::FORMATS,
         library::proto::FORMATS,
-        raft::FORMATS,
+        raft::internal::FORMATS,
     ];
     layers.into_iter().flatten().copied()
 }
 
 /// The files whose readers are private to their crates.
 pub fn stored_formats() -> impl Iterator<Item = Format> {
-    library::proto::STORED_FORMATS.iter().chain(dunlin_cli::FORMATS).copied()
+    library::proto::STORED_FORMATS.iter().chain(dunlin_cli::internal::FORMATS).copied()
 }
 
 /// The samples of the format or the file with this name.

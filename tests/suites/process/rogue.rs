@@ -7,7 +7,7 @@ use dunlin::{
     Config, Node,
     identity::{NodeKey, cbor},
     library::proto::{self, Swarm},
-    pubsub::proto::{Author, Message, Output, Protocol},
+    pubsub::internal::proto::{Author, Message, Output, Protocol},
     transport::{
         self, ChannelEvent, Invite, LinkError, NetworkMode, PeerAddr, Refusal, Service, Transport,
     },

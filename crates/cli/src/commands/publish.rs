@@ -7,7 +7,7 @@ use std::{
 };
 
 use anyhow::{Context, Result, ensure};
-use dunlin::{identity::text, pubsub::MAX_PAYLOAD};
+use dunlin::{identity::internal::text, pubsub::MAX_PAYLOAD};
 
 use crate::{api::Published, args::Pub, client::Client, output};
 

@@ -5,7 +5,7 @@ use std::time::{Duration, UNIX_EPOCH};
 use axum::Json;
 use dunlin::{
     identity::PeerId,
-    transport::{NetworkMode, PeerAddr, Refusal, Refused},
+    transport::{NetworkMode, PeerAddr, Refusal, Refused, internal::ServicesExt},
 };
 use futures_util::future::join_all;
 use tokio::task::block_in_place;

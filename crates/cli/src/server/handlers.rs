@@ -9,7 +9,10 @@ use axum::{
     http::{StatusCode, header},
     response::IntoResponse,
 };
-use dunlin::pubsub::{Subscription, Topic};
+use dunlin::{
+    pubsub::{Subscription, Topic},
+    transport::internal::ServicesExt,
+};
 use futures_util::stream;
 use serde::Deserialize;
 

@@ -13,7 +13,7 @@ use axum::{
     http::{StatusCode, header},
     routing::{get, post},
 };
-use dunlin::identity::hex;
+use dunlin::identity::internal::hex;
 
 use super::{Server, failure::Refusal, guard, handlers::App};
 use crate::api;

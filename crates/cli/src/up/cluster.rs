@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result, ensure};
 use dunlin::{
-    identity::{ClusterSecret, Passphrase, PeerId, text},
+    identity::{ClusterSecret, Passphrase, PeerId, internal::text},
     transport::{Invite, PeerAddr},
 };
 

@@ -9,7 +9,7 @@ use std::{
 
 use anyhow::{Context, Result, anyhow};
 use dunlin::{
-    identity::{PeerName, Role, text},
+    identity::{PeerName, Role, internal::text},
     membership::{AdmissionMode, Location, Tags},
     transport::{Invite, NetworkMode},
 };

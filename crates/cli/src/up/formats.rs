@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use dunlin::identity::{
+use dunlin::identity::internal::{
     format::{Format, Rewritten},
     text,
 };

@@ -6,8 +6,12 @@ use anyhow::{Context, Result, ensure};
 use dunlin::{
     Config, Node,
     identity::{
-        ClusterSecret, hex,
-        store::{self, StoreError, Stored},
+        ClusterSecret,
+        internal::{
+            hex,
+            store::{self, Stored},
+        },
+        store::StoreError,
     },
     membership::{Admission, AdmissionMode, RegistryConfig, Store},
     transport::NetworkMode,

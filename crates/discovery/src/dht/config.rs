@@ -7,7 +7,7 @@ use rand::{Rng, RngExt};
 use super::StartError;
 use crate::{
     identity::ClusterSecret,
-    transport::{InvalidSetting, check_settings, rules},
+    transport::internal::{check_settings, invalid_setting, rules},
 };
 
 /// The ways into the public Mainline DHT.
@@ -105,7 +105,7 @@ impl Config {
         let has_port = |node: &&String| {
             node.rsplit_once(':').is_some_and(|(_, port)| port.parse::<u16>().is_ok())
         };
-        let invalid = |name, fault: &str| InvalidSetting::new("the DHT", name, fault);
+        let invalid = |name, fault: &str| invalid_setting("the DHT", name, fault);
         if let Some(node) = self.nodes.iter().find(|node| !has_port(node)) {
             return Err(invalid("nodes", &format!("has {node:?}, which is not HOST:PORT")).into());
         } else if self.nodes.is_empty() {

@@ -31,10 +31,10 @@ use self::{
 };
 use super::Config;
 use crate::{
-    Group,
+    group::Group,
     identity::{
         ClusterSecret, NodeKey, Signable,
-        format::{Format, Rewritten},
+        internal::format::{Format, Rewritten},
     },
     transport::PeerAddr,
 };

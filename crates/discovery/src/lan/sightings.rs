@@ -11,7 +11,7 @@ use std::{
 use rand::{RngExt, SeedableRng, rngs::Xoshiro256PlusPlus, seq::IteratorRandom};
 
 use super::{Config, Sight};
-use crate::{Group, transport::PeerAddr};
+use crate::{group::Group, transport::PeerAddr};
 
 /// Past this, a new one takes the place of the one that was tried most in vain.
 const MAX_SIGHTINGS: usize = 4096;

@@ -8,7 +8,7 @@ use std::{
 use mdns_sd::{ResolvedService, ServiceInfo};
 
 use crate::{
-    identity::{ClusterSecret, PeerId, PeerName, hex},
+    identity::{ClusterSecret, PeerId, PeerName, internal::hex},
     transport::{PeerAddr, iroh::Endpoint},
 };
 

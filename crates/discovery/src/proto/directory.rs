@@ -11,7 +11,7 @@ use super::Announcement;
 use crate::{
     Entry,
     identity::PeerId,
-    membership::{Allowance, Excess},
+    membership::internal::{Allowance, Excess},
 };
 
 /// An entry outlives this many of its author's intervals, so that two may be lost.

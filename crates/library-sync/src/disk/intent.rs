@@ -8,7 +8,7 @@ use super::{Folder, Receipt, commit, install};
 use crate::{
     Error,
     error::Result,
-    identity::store::Stored,
+    identity::internal::store::Stored,
     names::{BACKUP, INSTALLING, INTENT, RECEIPTS, SENTINEL_NEW, SENTINEL_OLD},
 };
 

@@ -4,7 +4,8 @@ use serde::{Deserialize, Serialize};
 
 use super::{Folder, walk::is_executable};
 use crate::{
-    ManifestHash, error::Result, identity::store::Stored, manifest::Manifest, names::RECEIPTS,
+    ManifestHash, error::Result, identity::internal::store::Stored, manifest::Manifest,
+    names::RECEIPTS,
 };
 
 pub(super) const RECEIPT: &str = "content.json";

@@ -7,7 +7,8 @@ use crate::{
     error::Result,
     identity::{
         cbor,
-        store::{self, StoreError, Stored},
+        internal::store::{self, Stored},
+        store::StoreError,
     },
 };
 

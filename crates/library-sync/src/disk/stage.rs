@@ -20,8 +20,7 @@ use super::{
 use crate::{
     Error, ItemId, ManifestHash,
     error::Result,
-    identity::store::StoreError,
-    identity::store::Stored,
+    identity::{internal::store::Stored, store::StoreError},
     manifest::{Chunk, ChunkIndex, Entry, FileSystem, Flaw, Kind, Manifest},
     names::{self, DOWNLOAD},
     proto::ChunkSet,

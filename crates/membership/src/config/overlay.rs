@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::transport::{InvalidSetting, check_settings};
+use crate::transport::{InvalidSetting, internal::check_settings};
 
 /// The settings of HyParView. The defaults are the paper's, for up to 10,000 nodes.
 #[derive(Debug, Clone)]

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::transport::{InvalidSetting, check_settings};
+use crate::transport::{InvalidSetting, internal::check_settings};
 
 /// The settings of SWIM's probes. Each time-out is the least: it grows with the measured round
 /// trips, and while this node is itself slow.

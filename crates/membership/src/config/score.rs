@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::transport::{InvalidSetting, check_settings};
+use crate::transport::{InvalidSetting, internal::check_settings};
 
 /// How evidence becomes a [`Score`](crate::Score), and what follows from it.
 #[derive(Debug, Clone)]

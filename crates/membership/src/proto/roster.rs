@@ -13,8 +13,9 @@ use super::{
     wire::{Accusation, Claim, Record, RosterMessage as Message},
 };
 use crate::{
-    Allowance, Conduct, Event, Member, MemberState, RosterConfig,
-    identity::{PeerId, Signed},
+    Conduct, Event, Member, MemberState, RosterConfig,
+    allowance::Allowance,
+    identity::{PeerId, Signed, internal::SignedExt},
     transport::{PeerAddr, Refusal},
 };
 

@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     Profile,
-    identity::{PeerId, Signable, Signed, format::Format},
+    identity::{PeerId, Signable, Signed, internal::format::Format},
     transport::PeerAddr,
 };
 

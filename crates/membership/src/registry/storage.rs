@@ -6,8 +6,8 @@ use std::path::PathBuf;
 use super::{Record, Registry, Shared};
 use crate::{
     identity::{
-        store::{self, StoreError},
-        text,
+        internal::{store, text},
+        store::StoreError,
     },
     store::load_or_set_aside,
 };

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use super::wire::{Advert, Body, Millis};
 use crate::{
     Topic,
-    identity::{PeerId, Signable, Signed},
+    identity::{PeerId, Signable, Signed, internal::SignedExt},
     payloads::{Digest, Payloads},
 };
 

@@ -9,7 +9,7 @@ use super::{
     wire::{Body, Millis},
 };
 use crate::{
-    identity::{PeerId, Signed},
+    identity::{PeerId, Signed, internal::SignedExt},
     membership::Conduct,
     payloads::Payloads,
     transport::Refusal,

@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use super::batch::{BatchId, Header, TreeId};
 use crate::{
     MAX_PAYLOAD,
-    identity::{Signable, Signed, format::Format},
+    identity::{Signable, Signed, internal::format::Format},
     payloads::Payloads,
 };
 

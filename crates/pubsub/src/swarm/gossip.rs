@@ -18,7 +18,8 @@ use super::{Swarm, SwarmError, SwarmEvent, SwarmEvents};
 use crate::{
     identity::PeerId,
     transport::{
-        Events, PeerAddr,
+        PeerAddr,
+        internal::new_events,
         iroh::{Endpoint, EndpointAddr, EndpointId, address_lookup::MemoryLookup},
     },
 };
@@ -136,7 +137,7 @@ impl Swarm for GossipSwarm {
     fn events(&self) -> SwarmEvents {
         let receiver = self.events.upgrade().map(|sender| sender.subscribe());
         SwarmEvents::new(stream::unfold(
-            Events::new(receiver, Some(SwarmEvent::Lagged)),
+            new_events(receiver, Some(SwarmEvent::Lagged)),
             |mut events| async { Some((events.next().await?, events)) },
         ))
     }

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use dunlin_transport::{
     ALPN, ChannelEvent, Config, LinkError, PeerAddr, Refusal,
-    identity::{ClusterSecret, NodeKey, cbor, hex},
+    identity::{ClusterSecret, NodeKey, cbor, internal::hex},
     iroh::{
         Endpoint,
         endpoint::{Connection, SendStream},

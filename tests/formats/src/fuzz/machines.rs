@@ -4,11 +4,11 @@ use std::time::Instant;
 
 use ciborium::Value;
 use dunlin::{
-    discovery::proto::Announcer,
+    discovery::internal::proto::Announcer,
     identity::{PeerId, cbor},
     library::proto::{Holder, Request, Swarm},
-    membership::{self, proto::Local},
-    pubsub::{self, proto::Author},
+    membership::{self, internal::proto::Local},
+    pubsub::{self, internal::proto::Author},
     transport::PeerAddr,
 };
 use serde::{Serialize, de::DeserializeOwned};
@@ -22,13 +22,13 @@ use crate::{golden, tree};
 /// The epoch and the incarnation of node 1. The samples know of later ones.
 const EPOCH: u64 = 3;
 
-pub(super) struct Membership(pub(super) membership::proto::Protocol);
+pub(super) struct Membership(pub(super) membership::internal::proto::Protocol);
 
 impl Machine for Membership {
     fn start(now: Instant) -> Self {
         let mut local = Local::new(golden::key(1), golden::secret().scope(), node(1).into());
         local.incarnation = EPOCH;
-        Self(membership::proto::Protocol::new(local, Default::default(), 1, now))
+        Self(membership::internal::proto::Protocol::new(local, Default::default(), 1, now))
     }
 
     fn link(&mut self, peer: PeerAddr, is_up: bool, now: Instant) {
@@ -45,7 +45,7 @@ impl Machine for Membership {
 
     fn drain(&mut self, _: Instant) -> Option<Instant> {
         while let Some(output) = self.0.poll_output() {
-            if let membership::proto::Output::Send(_, message) = output {
+            if let membership::internal::proto::Output::Send(_, message) = output {
                 check_readable(&message);
             }
         }
@@ -55,7 +55,7 @@ impl Machine for Membership {
 }
 
 pub(super) struct Gossip {
-    protocol: pubsub::proto::Protocol,
+    protocol: pubsub::internal::proto::Protocol,
     /// The author, topic, epoch and number of each message that was delivered.
     delivered: Vec<(PeerId, pubsub::Topic, u64, u64)>,
 }
@@ -63,7 +63,7 @@ pub(super) struct Gossip {
 impl Machine for Gossip {
     fn start(now: Instant) -> Self {
         let author = Author::new(golden::key(1), golden::secret().scope(), EPOCH);
-        let protocol = pubsub::proto::Protocol::new(author, Default::default(), now);
+        let protocol = pubsub::internal::proto::Protocol::new(author, Default::default(), now);
         Self { protocol, delivered: Vec::new() }
     }
 
@@ -90,8 +90,8 @@ impl Machine for Gossip {
     fn drain(&mut self, now: Instant) -> Option<Instant> {
         while let Some(output) = self.protocol.poll_output(now) {
             match output {
-                pubsub::proto::Output::Send(_, message) => check_readable(&message),
-                pubsub::proto::Output::Messages(messages, _) => {
+                pubsub::internal::proto::Output::Send(_, message) => check_readable(&message),
+                pubsub::internal::proto::Output::Messages(messages, _) => {
                     for message in messages {
                         let place = (message.author, message.topic, message.epoch, message.seq);
                         assert!(!self.delivered.contains(&place), "{place:?} came twice");

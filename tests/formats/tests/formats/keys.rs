@@ -3,7 +3,7 @@
 use ciborium::Value;
 use dunlin::{
     discovery,
-    identity::{ClusterSecret, NodeKey, Signable, Signed, cbor, hex},
+    identity::{ClusterSecret, NodeKey, Signable, Signed, cbor, internal::hex},
     transport::{self, Invite, NetworkMode, Transport, iroh::protocol::Router},
 };
 use dunlin_formats::{golden, tree};

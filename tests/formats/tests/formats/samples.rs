@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use ciborium::Value;
 use dunlin::{
-    identity::{cbor, format::Format},
+    identity::{cbor, internal::format::Format},
     library::proto::{Snapshot, Summary},
 };
 use dunlin_formats::{golden, tree};

@@ -9,7 +9,7 @@ use std::{
 use rand::{Rng, seq::SliceRandom};
 
 use super::{Config, Record, record::MAX_HASHES};
-use crate::{Group, identity::PeerId, transport::PeerAddr};
+use crate::{group::Group, identity::PeerId, transport::PeerAddr};
 
 /// A message counts as recent for longer than a record is read.
 const RECENT: Duration = Duration::from_secs(300);

@@ -5,7 +5,7 @@ use std::net::{IpAddr, SocketAddr};
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    identity::{Signable, hex},
+    identity::{Signable, internal::hex},
     transport::PeerAddr,
 };
 

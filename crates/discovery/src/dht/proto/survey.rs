@@ -5,7 +5,7 @@ use std::{collections::BTreeMap, time::Instant};
 use rand::{Rng, seq::IteratorRandom};
 
 use super::{Config, Record, RequestId, Value, Vault};
-use crate::{Group, transport::PeerAddr};
+use crate::{group::Group, transport::PeerAddr};
 
 /// The holders of a slot may differ. This many of their values are looked at.
 const MAX_VALUES: usize = 4;

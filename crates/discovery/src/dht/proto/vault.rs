@@ -120,7 +120,7 @@ mod tests {
 
     use super::*;
     use crate::{
-        identity::hex,
+        identity::internal::hex,
         transport::{PeerAddr, iroh::EndpointAddr},
     };
 

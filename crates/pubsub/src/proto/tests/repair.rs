@@ -3,7 +3,7 @@
 use super::{super::wire::MAX_IDS, *};
 use crate::{
     identity::cbor,
-    membership::{self, proto::Local},
+    membership::{self, internal::proto::Local},
 };
 
 #[test]
@@ -56,7 +56,8 @@ fn one_round_trip_through_a_freeze_does_not_put_off_the_request_until_the_gap() 
     let now = Instant::now();
     let offer = advert(&gossip(&mut start(0, &[1], now), "hi", now), 1);
     let local = Local::new(key(1), ClusterSecret::from_bytes([7; 32]).scope(), id(1).into());
-    let mut membership = membership::proto::Protocol::new(local, Default::default(), 1, now);
+    let mut membership =
+        membership::internal::proto::Protocol::new(local, Default::default(), 1, now);
     membership.handle_conduct(id(2), Conduct::RoundTrip(8 * SECOND), now);
     let mut reader = start(1, &[2], now);
     reader.handle_scores(|peer| membership.score(peer), now);

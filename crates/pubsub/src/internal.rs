@@ -1,0 +1,8 @@
+//! Items for the layers above, the simulator and the golden tests.
+//!
+//! They are outside the promise that public items stay: any release may change or remove them.
+
+/// The state machine of the broadcast.
+pub mod proto {
+    pub use crate::proto::*;
+}
