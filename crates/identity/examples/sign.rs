@@ -10,9 +10,11 @@ impl Signable for Greeting {
 }
 
 fn main() -> Result<(), Box<dyn std::error::Error>> {
-    let (key, cluster) = (NodeKey::generate(), ClusterSecret::generate().scope());
+    let key = NodeKey::generate();
+    let cluster = ClusterSecret::generate().scope();
     let bytes = cbor::encode(&Signed::new(Greeting("hello".into()), &key, &cluster));
 
+    // Decoding checks nothing. `verify` returns the value only if the signature holds.
     let received: Signed<Greeting> = cbor::decode(&bytes)?;
     let Greeting(text) = received.verify(&cluster)?;
     assert_eq!(received.author(), key.id());

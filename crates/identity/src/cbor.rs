@@ -6,17 +6,20 @@ use serde::{Serialize, de::DeserializeOwned};
 /// How deeply arrays, maps and tags may nest.
 pub const MAX_DEPTH: usize = 32;
 
+/// The most characters of serde's message that go into an error.
+const MAX_MESSAGE_CHARS: usize = 200;
+
 /// Bytes from a peer could not be read.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum DecodeError {
-    /// Not one whole CBOR value of definite length.
+    /// The bytes are not exactly one CBOR value of definite length.
     #[error("malformed CBOR")]
     Malformed,
-    /// Nested past [`MAX_DEPTH`].
+    /// The value is nested deeper than [`MAX_DEPTH`].
     #[error("nested more than {MAX_DEPTH} levels deep")]
     TooDeep,
-    /// Sound CBOR, but not the expected type. It may be a message of a later release.
+    /// The CBOR is well-formed, but not of the expected type. It may be a message of a later release.
     #[error("unexpected content: {0}")]
     Unexpected(String),
 }
@@ -36,23 +39,30 @@ pub fn encode<T: Serialize + ?Sized>(value: &T) -> Vec<u8> {
 ///
 /// Indefinite lengths are refused, so a type must not use `#[serde(flatten)]`.
 pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, DecodeError> {
-    if !skip_value(bytes, MAX_DEPTH)?.is_empty() {
+    // serde reserves memory for a length that the bytes declare. This first pass makes sure that
+    // every length is backed by input.
+    let trailing = skip_value(bytes, MAX_DEPTH)?;
+    if !trailing.is_empty() {
         return Err(DecodeError::Malformed);
     }
-    // With room for the longest string, a type that copies one can allocate just once.
+
+    // ciborium reads strings through this buffer. No string is longer than the input, so each fits
+    // whole, and a type that copies one needs only one allocation.
     let mut scratch = vec![0; bytes.len()];
-    ciborium::from_reader_with_buffer(bytes, &mut scratch).map_err(|error| match error {
-        ciborium::de::Error::Semantic(_, what) => {
-            // The text may quote the peer's bytes, and ends up in logs.
-            DecodeError::Unexpected(what.escape_debug().take(200).collect())
+    match ciborium::from_reader_with_buffer(bytes, &mut scratch) {
+        Ok(value) => Ok(value),
+        Err(ciborium::de::Error::Semantic(_, message)) => {
+            // The message may quote the peer's bytes and ends up in logs, so it is escaped and cut.
+            Err(DecodeError::Unexpected(message.escape_debug().take(MAX_MESSAGE_CHARS).collect()))
         }
-        _ => DecodeError::Malformed,
-    })
+        Err(_) => Err(DecodeError::Malformed),
+    }
 }
 
-/// Walks over one value without allocating, and returns what follows it.
-fn skip_value(mut rest: &[u8], depth: usize) -> Result<&[u8], DecodeError> {
-    let children = match Decoder::from(&mut rest).pull().or(Err(DecodeError::Malformed))? {
+/// Walks over one value without allocating, and returns the bytes that follow it.
+fn skip_value(mut rest: &[u8], depth_left: usize) -> Result<&[u8], DecodeError> {
+    let header = Decoder::from(&mut rest).pull().map_err(|_| DecodeError::Malformed)?;
+    let children = match header {
         Header::Positive(_) | Header::Negative(_) | Header::Float(_) | Header::Simple(_) => {
             return Ok(rest);
         }
@@ -61,11 +71,20 @@ fn skip_value(mut rest: &[u8], depth: usize) -> Result<&[u8], DecodeError> {
         }
         Header::Tag(_) => 1,
         Header::Array(Some(len)) => len,
+        // Each entry is a key and a value.
         Header::Map(Some(len)) => len.saturating_mul(2),
+        // What remains is an indefinite length, or the mark that ends one.
         _ => return Err(DecodeError::Malformed),
     };
-    let depth = depth.checked_sub(1).ok_or(DecodeError::TooDeep)?;
-    (0..children).try_fold(rest, |rest, _| skip_value(rest, depth))
+
+    if depth_left == 0 {
+        return Err(DecodeError::TooDeep);
+    }
+    // Each child takes at least one byte, so a huge count fails as soon as the input runs out.
+    for _ in 0..children {
+        rest = skip_value(rest, depth_left - 1)?;
+    }
+    Ok(rest)
 }
 
 #[cfg(test)]
@@ -77,6 +96,7 @@ mod tests {
 
     #[test]
     fn nesting_is_allowed_up_to_the_limit_and_no_further() {
+        // 0x81 opens an array of one element.
         let nested = |depth| [vec![0x81; depth], vec![0]].concat();
         assert!(decode::<Value>(&nested(MAX_DEPTH)).is_ok());
         assert_eq!(decode::<Value>(&nested(MAX_DEPTH + 1)), Err(DecodeError::TooDeep));
@@ -85,6 +105,7 @@ mod tests {
 
     #[test]
     fn a_length_beyond_the_input_is_refused() {
+        // These open a byte string, a text, an array and a map, each with a length of 8 bytes.
         for major in [0x5B, 0x7B, 0x9B, 0xBB] {
             let huge = [major, 0x7F, 0xFF, 0xFF, 0xFF, 0xFF, 0xFF, 0xFF, 0xFF, 0];
             assert_eq!(decode::<Value>(&huge), Err(DecodeError::Malformed));

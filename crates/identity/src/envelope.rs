@@ -1,4 +1,8 @@
 //! Signed envelopes: a value, its author, and proof that the author said it in this cluster.
+//!
+//! The signature covers a MAC, under the cluster's [`ClusterScope`], of the kind of message, the
+//! author and the encoded value. So an envelope cannot be passed off as another kind, as another
+//! peer's, or in another cluster.
 
 use std::{
     fmt,
@@ -6,10 +10,9 @@ use std::{
 };
 
 use bytes::Bytes;
-use ed25519_dalek::{Signature, VerifyingKey};
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de, de::DeserializeOwned};
 
-use crate::{ClusterScope, NodeKey, PeerId, cbor};
+use crate::{ClusterScope, NodeKey, PeerId, cbor, key::is_signed_by};
 
 /// A type that travels in a [`Signed`] envelope.
 pub trait Signable: Serialize + DeserializeOwned {
@@ -23,7 +26,7 @@ pub trait Signable: Serialize + DeserializeOwned {
 #[error("the signature is not that of its claimed author {} in this cluster", author.short())]
 #[non_exhaustive]
 pub struct BadSignature {
-    /// The author that the envelope names. It had no part in this.
+    /// The author that the envelope names. Anybody can write that name, so do not blame this peer.
     pub author: PeerId,
 }
 
@@ -35,10 +38,13 @@ pub struct Signed<T>(Arc<Inner<T>>);
 
 struct Inner<T> {
     wire: Wire,
+    /// `wire.body`, decoded.
     value: T,
+    /// The cluster in which the signature is known to hold, so that it is checked only once.
     verified_in: OnceLock<ClusterScope>,
 }
 
+/// The envelope as it travels.
 #[derive(Serialize, Deserialize)]
 struct Wire {
     author: PeerId,
@@ -50,34 +56,43 @@ struct Wire {
 impl<T: Signable> Signed<T> {
     /// Signs `value` with `key`, for the members of `cluster`.
     pub fn new(value: T, key: &NodeKey, cluster: &ClusterScope) -> Self {
-        let (author, body) = (key.id(), Bytes::from(cbor::encode(&value).into_boxed_slice()));
+        let author = key.id();
+        // Envelopes are kept in caches, so the spare capacity of the encoder's buffer is given back.
+        let body = Bytes::from(cbor::encode(&value).into_boxed_slice());
         let signature = key.sign(&Self::digest(cluster, author, &body));
-        let wire = Wire { author, body, signature };
-        Self(Arc::new(Inner { wire, value, verified_in: cluster.clone().into() }))
+
+        Self(Arc::new(Inner {
+            wire: Wire { author, body, signature },
+            value,
+            verified_in: OnceLock::from(cluster.clone()),
+        }))
     }
 
     /// Checks the signature, and returns the value if it holds.
     pub fn verify(&self, cluster: &ClusterScope) -> Result<&T, BadSignature> {
-        let Inner { wire: Wire { author, body, signature }, value, verified_in } = &*self.0;
-        if verified_in.get() != Some(cluster) {
-            let digest = Self::digest(cluster, *author, body);
-            VerifyingKey::from_bytes(author.as_bytes())
-                .and_then(|key| key.verify_strict(&digest, &Signature::from_bytes(signature)))
-                .map_err(|_| BadSignature { author: *author })?;
-            verified_in.get_or_init(|| cluster.clone());
+        let Inner { wire, value, verified_in } = &*self.0;
+        if verified_in.get() == Some(cluster) {
+            return Ok(value);
         }
+
+        let digest = Self::digest(cluster, wire.author, &wire.body);
+        if !is_signed_by(wire.author, &digest, &wire.signature) {
+            return Err(BadSignature { author: wire.author });
+        }
+
+        verified_in.get_or_init(|| cluster.clone());
         Ok(value)
     }
 
-    /// ed25519 reads its input twice, with SHA-512. Signing a BLAKE3 digest keeps large bodies
-    /// cheap.
+    /// What is signed in place of the body. ed25519 hashes its input twice with SHA-512, so signing
+    /// a BLAKE3 digest keeps large bodies cheap.
     fn digest(cluster: &ClusterScope, author: PeerId, body: &[u8]) -> [u8; 32] {
         cluster.0.mac(&[T::KIND.as_bytes(), author.as_bytes(), body])
     }
 }
 
 impl<T> Signed<T> {
-    /// The author. Until [`verify`](Self::verify) has passed, that is only a claim.
+    /// The author that the envelope names. Until [`verify`](Self::verify) has passed, that is only a claim.
     pub fn author(&self) -> PeerId {
         self.0.wire.author
     }
@@ -127,6 +142,7 @@ impl<T> Serialize for Signed<T> {
 impl<'de, T: Signable> Deserialize<'de> for Signed<T> {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         let wire = Wire::deserialize(deserializer)?;
+        // The signature is left to `verify`, since only the caller knows the cluster.
         let value = cbor::decode(&wire.body).map_err(de::Error::custom)?;
         Ok(Self(Arc::new(Inner { wire, value, verified_in: OnceLock::new() })))
     }
@@ -156,6 +172,7 @@ mod tests {
         Signed::new(Note { text: "hi".into() }, &NodeKey::from_bytes(&[1; 32]), &cluster(1))
     }
 
+    /// The envelope as a peer receives it, read as a `T` and not yet verified.
     fn relayed<T: Signable>(envelope: &impl Serialize) -> Signed<T> {
         cbor::decode(&cbor::encode(envelope)).unwrap()
     }
@@ -169,6 +186,7 @@ mod tests {
         impl Signable for Order {
             const KIND: &str = "test/order/1";
         }
+
         let received = relayed::<Note>(&note());
         assert_eq!(received.verify(&cluster(1)).unwrap().text, "hi");
         assert!(received.verify(&cluster(2)).is_err());
@@ -177,7 +195,8 @@ mod tests {
 
     #[test]
     fn a_member_cannot_sign_for_another() {
-        let (author, body) = (note().author(), note().0.wire.body.clone());
+        let author = note().author();
+        let body = note().0.wire.body.clone();
         let digest = Signed::<Note>::digest(&cluster(1), author, &body);
         let forged = Wire { author, body, signature: NodeKey::generate().sign(&digest) };
         assert_eq!(relayed::<Note>(&forged).verify(&cluster(1)), Err(BadSignature { author }));
@@ -193,6 +212,7 @@ mod tests {
         impl Signable for LaterNote {
             const KIND: &str = Note::KIND;
         }
+
         let later = LaterNote { text: "hi".into(), urgent: true };
         let at_relay = relayed::<Note>(&Signed::new(later, &NodeKey::generate(), &cluster(1)));
         assert_eq!(at_relay.verify(&cluster(1)).unwrap().text, "hi");

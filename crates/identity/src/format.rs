@@ -1,4 +1,4 @@
-//! A handle on a private type's encoding, for the golden bytes and the fuzzer.
+//! Lets the golden tests and the fuzzer decode and encode a type that is private to its crate.
 
 use std::path::Path;
 
@@ -24,13 +24,22 @@ pub struct Format {
 impl Format {
     /// The format of a type that is encoded as CBOR.
     pub const fn cbor<T: Serialize + DeserializeOwned>(name: &'static str) -> Self {
-        Self { name, rewrite: |bytes| Ok(cbor::encode(&cbor::decode::<T>(bytes)?)) }
+        Self { name, rewrite: rewrite_cbor::<T> }
     }
 
     /// The format of a versioned JSON file.
     pub const fn stored<T: Stored>(name: &'static str) -> Self {
-        let rewrite =
-            |bytes: &_| Ok(json_file::encode(&json_file::decode::<T>(Path::new(""), bytes)?));
-        Self { name, rewrite }
+        Self { name, rewrite: rewrite_stored::<T> }
     }
+}
+
+fn rewrite_cbor<T: Serialize + DeserializeOwned>(bytes: &[u8]) -> Rewritten {
+    let value: T = cbor::decode(bytes)?;
+    Ok(cbor::encode(&value))
+}
+
+fn rewrite_stored<T: Stored>(bytes: &[u8]) -> Rewritten {
+    // The path only names the file in errors.
+    let value: T = json_file::decode(Path::new(""), bytes)?;
+    Ok(json_file::encode(&value))
 }

@@ -1,4 +1,6 @@
-//! Keys and hashes: 32 bytes towards peers, 64 hex digits towards people.
+//! Keys and hashes, which peers exchange as 32 bytes and people read as 64 hex digits.
+//!
+//! A field of type `[u8; 32]` gets both forms by naming this module in `#[serde(with = "…")]`.
 
 use data_encoding::HEXLOWER_PERMISSIVE;
 use serde::{Deserialize, Deserializer, Serializer, de};
@@ -28,7 +30,8 @@ pub fn serialize<S: Serializer>(bytes: &[u8; 32], serializer: S) -> Result<S::Ok
 /// Reads what [`serialize`] wrote.
 pub fn deserialize<'de, D: Deserializer<'de>>(deserializer: D) -> Result<[u8; 32], D::Error> {
     if deserializer.is_human_readable() {
-        decode(&String::deserialize(deserializer)?).map_err(de::Error::custom)
+        let text = String::deserialize(deserializer)?;
+        decode(&text).map_err(de::Error::custom)
     } else {
         serde_bytes::deserialize(deserializer)
     }

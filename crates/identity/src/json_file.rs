@@ -10,11 +10,13 @@ use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
 use crate::{store::StoreError, text};
 
-/// The content of a stored file: a JSON object, beside whose fields a `version` is written.
+/// The content of a stored file. It must serialize as a JSON object, to which a field `version` is
+/// added.
 pub trait Stored: Serialize + DeserializeOwned {
-    /// The format that this release writes, and the latest that it reads. An older release skips
-    /// a field that it does not know, and drops it when it writes the file. So a new field needs a
-    /// new version only if it must not be lost.
+    /// The format that this release writes, and the latest that it reads.
+    ///
+    /// An older release skips a field that it does not know, and drops it when it writes the file.
+    /// So a new field needs a new version only if it must not be lost.
     const VERSION: u32;
 }
 
@@ -40,8 +42,9 @@ pub fn encode<T: Stored>(value: &T) -> Vec<u8> {
         #[serde(flatten)]
         value: &'a T,
     }
-    let mut bytes = serde_json::to_vec_pretty(&Versioned { version: T::VERSION, value })
-        .expect("a stored type is a JSON object");
+
+    let versioned = Versioned { version: T::VERSION, value };
+    let mut bytes = serde_json::to_vec_pretty(&versioned).expect("a stored type is a JSON object");
     bytes.push(b'\n');
     bytes
 }
@@ -52,27 +55,41 @@ pub fn decode<T: Stored>(path: &Path, bytes: &[u8]) -> Result<T, StoreError> {
     struct Header {
         version: u32,
     }
-    // serde's own message may quote a value, and these files hold secrets.
-    let damaged = |error: serde_json::Error| {
-        let (line, column) = (error.line(), error.column());
-        StoreError::damaged(path, format!("unexpected content at line {line}, column {column}"))
-    };
+
     let json = text::decode(bytes).map_err(|error| StoreError::damaged(path, error))?;
-    let Header { version } = serde_json::from_str(&json).map_err(damaged)?;
+
+    // The version is read by itself first, so that a later format is not reported as damage.
+    let Header { version } = parse(path, &json)?;
     if version > T::VERSION {
         return Err(StoreError::TooNew { path: path.to_owned(), version });
     }
-    serde_json::from_str(&json).map_err(damaged)
+    parse(path, &json)
+}
+
+fn parse<T: DeserializeOwned>(path: &Path, json: &str) -> Result<T, StoreError> {
+    serde_json::from_str(json).map_err(|error| {
+        // serde's own message may quote a value, and these files hold secrets.
+        let place = format!("line {}, column {}", error.line(), error.column());
+        StoreError::damaged(path, format!("unexpected content at {place}"))
+    })
 }
 
 /// Replaces the file at `path` with `bytes`, by temporary file, sync and rename.
 pub fn replace(path: &Path, bytes: &[u8]) -> io::Result<()> {
-    let folder = path.parent().filter(|p| !p.as_os_str().is_empty()).unwrap_or(Path::new("."));
-    // On Unix, tempfile creates with mode 0600.
+    // The parent of a bare file name is the empty path, which cannot be opened.
+    let folder = match path.parent() {
+        Some(parent) if !parent.as_os_str().is_empty() => parent,
+        _ => Path::new("."),
+    };
+
+    // A rename is atomic only within one file system, so the new file starts in the same folder.
+    // On Unix, tempfile creates it with mode 0600.
     let mut file = tempfile::NamedTempFile::new_in(folder)?;
     file.write_all(bytes)?;
     file.as_file().sync_all()?;
     file.persist(path)?;
+
+    // The rename survives a loss of power only once the folder is synced too.
     #[cfg(unix)]
     fs::File::open(folder)?.sync_all()?;
     Ok(())

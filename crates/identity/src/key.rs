@@ -2,7 +2,7 @@
 
 use std::{fmt, path::Path, str::FromStr};
 
-use ed25519_dalek::{Signer, SigningKey};
+use ed25519_dalek::{Signature, Signer, SigningKey, VerifyingKey};
 use serde::{Deserialize, Serialize};
 
 use crate::{
@@ -12,10 +12,13 @@ use crate::{
     store::StoreError,
 };
 
+/// How many hex digits [`PeerId::short`] keeps.
+const SHORT_ID_DIGITS: usize = 10;
+
 /// A peer's public key, which is also its iroh endpoint id. It prints as 64 hex digits.
 ///
-/// Any 32 bytes make an id, so that reading one costs nothing. Bytes that are no ed25519 key
-/// can neither sign nor be dialled.
+/// Any 32 bytes are accepted as an id, so that decoding one needs no curve arithmetic. If they are
+/// no ed25519 key, no signature holds for that id and it cannot be dialled.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct PeerId(#[serde(with = "hex_codec")] [u8; 32]);
 
@@ -32,7 +35,7 @@ impl PeerId {
 
     /// The first ten hex digits, for logs and tables.
     pub fn short(&self) -> String {
-        hex_codec::encode(&self.0)[..10].to_owned()
+        hex_codec::encode(&self.0)[..SHORT_ID_DIGITS].to_owned()
     }
 }
 
@@ -56,15 +59,24 @@ impl FromStr for PeerId {
     }
 }
 
+/// Whether `signature` is that of `signer` over `message`.
+pub(crate) fn is_signed_by(signer: PeerId, message: &[u8], signature: &[u8; 64]) -> bool {
+    let Ok(key) = VerifyingKey::from_bytes(signer.as_bytes()) else { return false };
+    // The strict check also refuses weak keys, for which one signature holds for many messages.
+    key.verify_strict(message, &Signature::from_bytes(signature)).is_ok()
+}
+
 /// A node's private key. `Debug` shows only the public half.
 #[derive(Clone)]
 pub struct NodeKey(SigningKey);
 
+/// A [`NodeKey`] as it is stored.
 #[derive(Serialize, Deserialize)]
 struct KeyFile {
     #[serde(with = "hex_codec")]
     key: [u8; 32],
-    /// Any 32 bytes are a valid key, so only this reveals a changed digit.
+    /// The id serves as a checksum. Any 32 bytes are a valid key, so damage to `key` would
+    /// otherwise go unnoticed.
     id: PeerId,
 }
 
@@ -97,6 +109,7 @@ impl NodeKey {
             json_file::save(path, &KeyFile { key: key.to_bytes(), id: key.id() })?;
             return Ok(key);
         };
+
         let key = Self::from_bytes(&file.key);
         if key.id() != file.id {
             return Err(StoreError::damaged(path, "the key does not match the id beside it"));
@@ -147,6 +160,7 @@ mod tests {
         let key = NodeKey::load_or_create(&path).unwrap();
         let whole = fs::read_to_string(&path).unwrap();
         let other_key = whole.replace(&hex_codec::encode(&key.to_bytes()), &"7".repeat(64));
+
         for damaged in ["", &whole[..40], &other_key] {
             fs::write(&path, damaged).unwrap();
             let error = NodeKey::load_or_create(&path).unwrap_err().to_string();

@@ -5,6 +5,7 @@ use std::{fmt, str::FromStr};
 use serde::{Deserialize, Serialize};
 use unicode_normalization::{UnicodeNormalization, char::is_combining_mark};
 
+/// The longest name, in Unicode characters.
 const MAX_CHARS: usize = 64;
 
 /// A peer's name: 1 to 64 letters and digits of any script, with `-`, `_` and spaces allowed
@@ -20,7 +21,7 @@ pub struct PeerName(String);
 pub struct InvalidName;
 
 impl PeerName {
-    /// This machine's host name, trimmed to fit, if anything of it does.
+    /// This machine's host name, changed to fit the rules. It is `None` if nothing of it is left.
     pub fn of_host() -> Option<Self> {
         Self::trimmed_to_fit(&gethostname::gethostname().to_string_lossy())
     }
@@ -31,14 +32,19 @@ impl PeerName {
     }
 
     fn trimmed_to_fit(host: &str) -> Option<Self> {
-        let label = host.split('.').next()?.trim_start_matches(|c: char| !c.is_alphanumeric());
-        let allowed = |c| if is_letter(c) || is_separator(c) { c } else { '-' };
-        let name: String = label.nfc().map(allowed).take(MAX_CHARS).collect();
+        let without_domain = host.split('.').next()?;
+        let label = without_domain.trim_start_matches(|c: char| !c.is_alphanumeric());
+
+        let replace_forbidden = |c| if is_letter(c) || is_separator(c) { c } else { '-' };
+        let name: String = label.nfc().map(replace_forbidden).take(MAX_CHARS).collect();
+
+        // The end is trimmed last, because both replacing and cutting can leave a separator there.
         name.trim_end_matches(is_separator).parse().ok()
     }
 }
 
-/// Many scripts cannot be written without combining marks, such as Devanagari's virama.
+/// Whether `c` is a letter, a digit or a combining mark. Many scripts cannot be written without
+/// such marks, Devanagari's virama for one.
 fn is_letter(c: char) -> bool {
     c.is_alphanumeric() || is_combining_mark(c)
 }
@@ -51,6 +57,7 @@ impl FromStr for PeerName {
     type Err = InvalidName;
 
     fn from_str(text: &str) -> Result<Self, InvalidName> {
+        // Composing first makes the two ways to type "ë" the same name, of the same length.
         let name: String = text.nfc().collect();
         let valid = name.starts_with(char::is_alphanumeric)
             && name.ends_with(is_letter)
@@ -98,8 +105,12 @@ impl FromStr for Role {
     type Err = InvalidRole;
 
     fn from_str(text: &str) -> Result<Self, InvalidRole> {
-        let roles = [Self::Controller, Self::Worker, Self::Dual];
-        roles.into_iter().find(|role| role.to_string() == text).ok_or(InvalidRole)
+        match text {
+            "controller" => Ok(Self::Controller),
+            "worker" => Ok(Self::Worker),
+            "dual" => Ok(Self::Dual),
+            _ => Err(InvalidRole),
+        }
     }
 }
 

@@ -6,6 +6,8 @@ use argon2::{Algorithm, Argon2, Params, Version};
 use unicode_normalization::UnicodeNormalization;
 use zeroize::Zeroizing;
 
+use crate::text::BYTE_ORDER_MARK;
+
 // RFC 9106's setting for machines with little memory. Changing any of these, or the salt, gives
 // every passphrase a different cluster.
 const MEMORY_KIB: u32 = 64 * 1024;
@@ -14,8 +16,10 @@ const LANES: u32 = 4;
 /// Fixed, since machines that have never met must arrive at the same secret.
 const SALT: &[u8] = b"dunlin cluster passphrase 1";
 
-/// A passphrase, freed of the ways in which typing and saving differ: outer white space, the line
-/// end, a byte-order mark and the Unicode form. `Debug` does not show it.
+/// A passphrase in normal form. `Debug` does not show it.
+///
+/// The same words give the same passphrase however they were typed or saved. Parsing drops white
+/// space and a byte-order mark at either end, makes line ends uniform, and applies Unicode's NFKC.
 #[derive(Clone, PartialEq, Eq)]
 pub struct Passphrase(Zeroizing<String>);
 
@@ -28,13 +32,19 @@ pub struct EmptyPassphrase;
 impl Passphrase {
     /// Makes up a passphrase of 100 random bits that can be read aloud, to offer to a user.
     pub fn suggest() -> String {
-        // No i, l, o or u, which are easily misread.
+        // This is Crockford's base32, which has no i, l, o or u since they are easily misread.
         const ALPHABET: &[u8; 32] = b"0123456789abcdefghjkmnpqrstvwxyz";
-        let letter = |byte: u8| char::from(ALPHABET[usize::from(byte % 32)]);
-        let groups: [[u8; 5]; 4] = rand::random();
-        groups.map(|group| String::from_iter(group.map(letter))).join("-")
+        let mut groups = Vec::new();
+        // Four groups of five letters, with five bits in each letter, make the 100 bits.
+        for bytes in rand::random::<[[u8; 5]; 4]>() {
+            let letters = bytes.map(|byte| ALPHABET[usize::from(byte) % ALPHABET.len()]);
+            let group: String = letters.into_iter().map(char::from).collect();
+            groups.push(group);
+        }
+        groups.join("-")
     }
 
+    /// Derives the bytes of the cluster's secret with Argon2id.
     pub(crate) fn stretch(&self) -> [u8; 32] {
         let params = Params::new(MEMORY_KIB, PASSES, LANES, None).expect("the constants are valid");
         let mut secret = [0; 32];
@@ -48,10 +58,13 @@ impl Passphrase {
     pub(crate) fn is_guessable(&self) -> bool {
         /// At a tenth of a second for each guess, this many take three thousand core-years.
         const ENOUGH_GUESSES: u64 = 1_000_000_000_000;
+
+        // zxcvbn takes these as words that an attacker would try first.
         let obvious = ["dunlin", "passphrase", "correct horse battery staple"];
         zxcvbn::zxcvbn(&self.0, &obvious).guesses() < ENOUGH_GUESSES
     }
 
+    /// Without an estimate, no passphrase can be trusted to be strong.
     #[cfg(not(feature = "strength"))]
     pub(crate) fn is_guessable(&self) -> bool {
         true
@@ -62,10 +75,12 @@ impl FromStr for Passphrase {
     type Err = EmptyPassphrase;
 
     fn from_str(text: &str) -> Result<Self, EmptyPassphrase> {
-        let trimmed = text.trim_matches(|c: char| c.is_whitespace() || c == '\u{FEFF}');
+        let trimmed = text.trim_matches(|c: char| c.is_whitespace() || c == BYTE_ORDER_MARK);
         if trimmed.is_empty() {
             return Err(EmptyPassphrase);
         }
+
+        // The copy in between holds the passphrase too, so it is wiped as well.
         let unix_lines = Zeroizing::new(trimmed.replace("\r\n", "\n"));
         Ok(Self(Zeroizing::new(unix_lines.nfkc().collect())))
     }

@@ -15,6 +15,7 @@ use crate::{Passphrase, hex_codec};
 pub struct ClusterSecret {
     #[serde(with = "hex_codec")]
     bytes: [u8; 32],
+    /// Kept with the bytes, since a node that joins by ticket never sees the passphrase.
     guessable: bool,
 }
 
@@ -36,7 +37,8 @@ impl ClusterSecret {
     }
 
     /// Whether it came from a passphrase that a stranger might choose too. Such a secret must not
-    /// be used to find peers in public. Without the `strength` feature, that is any passphrase.
+    /// be used to find peers in public. Without the `strength` feature, every passphrase
+    /// counts as guessable.
     pub fn is_guessable(&self) -> bool {
         self.guessable
     }
@@ -54,7 +56,7 @@ impl ClusterSecret {
 
 impl PartialEq for ClusterSecret {
     fn eq(&self, other: &Self) -> bool {
-        same(&self.bytes, &other.bytes)
+        constant_time_eq(&self.bytes, &other.bytes)
     }
 }
 
@@ -81,20 +83,22 @@ impl DerivedKey {
     pub fn mac(&self, parts: &[&[u8]]) -> [u8; 32] {
         let mut hasher = blake3::Hasher::new_keyed(&self.0);
         for part in parts {
-            hasher.update(&(part.len() as u64).to_le_bytes()).update(part);
+            // The length marks where one part ends and the next begins.
+            hasher.update(&(part.len() as u64).to_le_bytes());
+            hasher.update(part);
         }
         hasher.finalize().into()
     }
 
-    /// Checks in constant time that `mac` is [`mac`](Self::mac) of `parts`.
+    /// Whether `mac` is what [`mac`](Self::mac) gives for `parts`. It compares in constant time.
     pub fn verify(&self, parts: &[&[u8]], mac: &[u8; 32]) -> bool {
-        same(&self.mac(parts), mac)
+        constant_time_eq(&self.mac(parts), mac)
     }
 }
 
 impl PartialEq for DerivedKey {
     fn eq(&self, other: &Self) -> bool {
-        same(&self.0, &other.0)
+        constant_time_eq(&self.0, &other.0)
     }
 }
 
@@ -117,8 +121,8 @@ impl fmt::Debug for DerivedKey {
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct ClusterScope(pub(crate) DerivedKey);
 
-/// `blake3::Hash` compares in constant time.
-fn same(a: &[u8; 32], b: &[u8; 32]) -> bool {
+fn constant_time_eq(a: &[u8; 32], b: &[u8; 32]) -> bool {
+    // Nothing is hashed here. The `==` of `blake3::Hash` runs in constant time.
     blake3::Hash::from_bytes(*a) == *b
 }
 
@@ -128,7 +132,8 @@ mod tests {
 
     #[test]
     fn each_purpose_and_each_cluster_has_its_own_key() {
-        let [a, b] = [[1; 32], [2; 32]].map(ClusterSecret::from_bytes);
+        let a = ClusterSecret::from_bytes([1; 32]);
+        let b = ClusterSecret::from_bytes([2; 32]);
         assert_eq!(a.derive("x"), a.derive("x"));
         assert_ne!(a.derive("x"), a.derive("y"));
         assert_ne!(a.derive("x"), b.derive("x"));

@@ -10,7 +10,7 @@ use std::{
 #[non_exhaustive]
 #[allow(missing_docs, reason = "the messages say what the fields are")]
 pub enum StoreError {
-    /// The file system refused.
+    /// The file system returned an error.
     #[error("cannot access {}: {cause}", path.display())]
     Io { path: PathBuf, cause: io::Error },
     /// The content is not what was written.
