@@ -16,11 +16,16 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
         let router = Router::builder(endpoint).accept(ALPN, transport.clone()).spawn();
         Ok::<_, Box<dyn std::error::Error>>((router, transport, chat))
     };
-    let (_router, _, mut first) = start().await?;
-    let (_router, listener, mut second) = start().await?;
 
-    first.send(&listener.addr(), &"hello".to_owned())?;
-    let ChannelEvent::Message { from, message, .. } = second.recv().await else { panic!("lost") };
-    println!("{from} says {message}");
+    // A peer accepts connections for as long as its router is kept.
+    let (_alice_router, _, mut alice_chat) = start().await?;
+    let (_bob_router, bob, mut bob_chat) = start().await?;
+
+    // The first message to a peer dials it.
+    alice_chat.send(&bob.addr(), &"hello".to_owned())?;
+    match bob_chat.recv().await {
+        ChannelEvent::Message { from, message, .. } => println!("{from} says {message}"),
+        other => return Err(format!("expected a message, got {other:?}").into()),
+    }
     Ok(())
 }

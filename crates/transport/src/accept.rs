@@ -1,100 +1,96 @@
 //! Incoming connections, which are limited in number and in time until they prove the secret.
 
-use std::{
-    collections::VecDeque,
-    sync::{Arc, Mutex},
-};
+use std::{collections::VecDeque, pin::pin, sync::Mutex, time::Duration};
 
 use iroh::{
     endpoint::{Accepting, Connection},
-    protocol::{AcceptError, ProtocolHandler},
+    protocol::AcceptError,
 };
 use tokio::{sync::oneshot, time::sleep};
 
-use crate::{Refusal, Transport, frame::FrameError, handshake, shared::Shared};
+use crate::{
+    Config, Refusal,
+    handshake::{self, Handshaker},
+};
 
-/// The protocol handler of an endpoint that is in several clusters. A router takes one handler for
-/// [`ALPN`](crate::ALPN), and this one passes each connection to the transport whose secret it
-/// proves. Until then, the first transport's limits apply and it reports the refusals.
-#[derive(Debug, Clone)]
-pub struct Clusters(Vec<Transport>);
-
-impl Clusters {
-    /// A handler for `first` and `others`, which all run on one endpoint.
-    pub fn new(first: Transport, others: impl IntoIterator<Item = Transport>) -> Self {
-        Self([first].into_iter().chain(others).collect())
-    }
+/// Takes incoming connections through TLS and the handshake.
+pub(crate) struct Acceptor {
+    /// One sender for each connection that has yet to prove the secret, oldest first. Dropping the
+    /// sender evicts the connection.
+    unproven: Mutex<VecDeque<oneshot::Sender<()>>>,
+    max_unproven: usize,
+    handshake_timeout: Duration,
 }
 
-// The handshake runs in `on_accepting`, so that the limits cover the TLS exchange too. By the time
-// of `accept`, the connection has a task of its own or is closed.
-impl ProtocolHandler for Clusters {
-    async fn on_accepting(&self, accepting: Accepting) -> Result<Connection, AcceptError> {
-        let clusters: Vec<_> = self.0.iter().map(|transport| transport.shared.clone()).collect();
-        accept(&clusters, accepting).await
-    }
-
-    async fn accept(&self, _: Connection) -> Result<(), AcceptError> {
-        Ok(())
-    }
-
-    async fn shutdown(&self) {
-        self.0.iter().for_each(Transport::close);
-    }
-}
-
-impl ProtocolHandler for Transport {
-    async fn on_accepting(&self, accepting: Accepting) -> Result<Connection, AcceptError> {
-        accept(std::slice::from_ref(&self.shared), accepting).await
-    }
-
-    async fn accept(&self, _: Connection) -> Result<(), AcceptError> {
-        Ok(())
-    }
-
-    async fn shutdown(&self) {
-        self.close();
-    }
-}
-
-async fn accept(clusters: &[Arc<Shared>], accepting: Accepting) -> Result<Connection, AcceptError> {
-    let host = &clusters[0];
-    let pushed_out = host.unproven.enter(host.config.max_unproven);
-    let mut cut_short = std::pin::pin!(async {
-        tokio::select! {
-            _ = pushed_out => Refusal::Busy,
-            () = sleep(host.config.handshake_timeout) => Refusal::TooSlow,
+impl Acceptor {
+    pub(crate) fn new(config: &Config) -> Self {
+        Self {
+            unproven: Mutex::default(),
+            max_unproven: config.max_unproven,
+            handshake_timeout: config.handshake_timeout,
         }
-    });
-    let conn = tokio::select! {
-        conn = accepting => conn?,
-        refusal = &mut cut_short => return Err(AcceptError::from_err(refusal)),
-    };
-    let mut chosen = None;
-    let result = tokio::select! {
-        result = handshake::answer(clusters, &conn, &mut chosen) => result,
-        refusal = cut_short => Err(FrameError::Refused(refusal)),
-    };
-    if let Err(error) = result {
-        chosen.unwrap_or(host).abort_handshake(&conn, error);
     }
-    Ok(conn)
-}
 
-/// The connections that have yet to prove the secret, oldest first.
-#[derive(Debug, Default)]
-pub(crate) struct Unproven(Mutex<VecDeque<oneshot::Sender<()>>>);
+    /// Makes the connection a link of whichever of `clusters` the dialler belongs to, or closes it.
+    /// If the dialler belongs to none, the first of them reports the refusal.
+    ///
+    /// It fails only if TLS does not finish. In any other case the router has nothing left to do.
+    pub(crate) async fn accept(
+        &self,
+        clusters: &[&Handshaker],
+        accepting: Accepting,
+    ) -> Result<Connection, AcceptError> {
+        // One limit covers all three steps below.
+        let evicted = self.enqueue();
+        let mut limit_reached = pin!(async {
+            tokio::select! {
+                _ = evicted => Refusal::Busy,
+                () = sleep(self.handshake_timeout) => Refusal::TooSlow,
+            }
+        });
 
-impl Unproven {
-    /// Takes a place until the receiver is dropped. It resolves if the place is needed again.
-    fn enter(&self, limit: usize) -> oneshot::Receiver<()> {
-        let (place, pushed_out) = oneshot::channel();
-        let mut places = self.0.lock().expect("no holder panics");
-        places.retain(|place| !place.is_closed());
-        places.push_back(place);
-        if places.len() > limit {
-            places.pop_front();
+        let conn = tokio::select! {
+            conn = accepting => conn?,
+            refusal = &mut limit_reached => return Err(AcceptError::from_err(refusal)),
+        };
+
+        let greeted = tokio::select! {
+            greeted = handshake::read_greeting(clusters, &conn) => greeted,
+            refusal = &mut limit_reached => Err(refusal.into()),
+        };
+        let (cluster, greeting) = match greeted {
+            Ok(greeted) => greeted,
+            Err(error) => {
+                clusters[0].abort(&conn, error);
+                return Ok(conn);
+            }
+        };
+
+        let responded = tokio::select! {
+            responded = cluster.respond(&conn, greeting) => responded,
+            refusal = &mut limit_reached => Err(refusal.into()),
+        };
+        if let Err(error) = responded {
+            cluster.abort(&conn, error);
         }
-        pushed_out
+        Ok(conn)
+    }
+
+    /// Counts one more unproven connection, until the returned receiver is dropped. The receiver
+    /// resolves if that connection is evicted.
+    fn enqueue(&self) -> oneshot::Receiver<()> {
+        let (entry, evicted) = oneshot::channel();
+        let mut unproven = self.unproven.lock().expect("no holder panics");
+
+        // A handshake that has ended, either way, has dropped its receiver.
+        unproven.retain(|entry| !entry.is_closed());
+        unproven.push_back(entry);
+
+        // The oldest goes and not the newest, so that silent strangers cannot keep out a member
+        // that proves the secret promptly.
+        if unproven.len() > self.max_unproven {
+            unproven.pop_front();
+        }
+        evicted
     }
 }

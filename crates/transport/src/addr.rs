@@ -6,6 +6,7 @@ use dunlin_identity::PeerId;
 use iroh::{EndpointAddr, PublicKey, TransportAddr};
 use serde::{Deserialize, Serialize};
 
+// Peers choose their own addresses, and other nodes store and relay them, so the size is limited.
 const MAX_SOCKETS: usize = 16;
 const MAX_RELAY_URL: usize = 256;
 
@@ -21,6 +22,7 @@ pub struct PeerAddr {
     relay: Option<String>,
 }
 
+/// An address as it was received, before the limits are applied.
 #[derive(Deserialize)]
 struct Unbounded {
     id: PeerId,
@@ -30,7 +32,8 @@ struct Unbounded {
 
 impl From<Unbounded> for PeerAddr {
     fn from(Unbounded { id, sockets, relay }: Unbounded) -> Self {
-        Self { relay: relay.filter(|url| url.len() <= MAX_RELAY_URL), ..Self::new(id, sockets) }
+        let relay = relay.filter(|url| url.len() <= MAX_RELAY_URL);
+        Self { relay, ..Self::new(id, sockets) }
     }
 }
 
@@ -38,6 +41,7 @@ impl PeerAddr {
     /// The peer `id`, listening on `sockets`.
     pub fn new(id: PeerId, sockets: impl IntoIterator<Item = SocketAddr>) -> Self {
         let mut sockets: Vec<_> = sockets.into_iter().take(MAX_SOCKETS).collect();
+        // A vector from a peer is collected in place, and would keep all of its capacity.
         sockets.shrink_to_fit();
         Self { id, sockets, relay: None }
     }
@@ -70,9 +74,15 @@ impl PeerAddr {
     /// The same address in iroh's terms, or `None` if the id is no ed25519 key.
     pub fn to_endpoint_addr(&self) -> Option<EndpointAddr> {
         let key = PublicKey::from_bytes(self.id.as_bytes()).ok()?;
-        let relay = self.relay.iter().filter_map(|url| url.parse().ok()).map(TransportAddr::Relay);
-        let sockets = self.sockets.iter().copied().map(TransportAddr::Ip);
-        Some(EndpointAddr::from_parts(key, sockets.chain(relay)))
+
+        let mut addrs: Vec<_> = self.sockets.iter().copied().map(TransportAddr::Ip).collect();
+        // The relay is only a hint, so one that is no URL is left out.
+        if let Some(relay) = &self.relay
+            && let Ok(url) = relay.parse()
+        {
+            addrs.push(TransportAddr::Relay(url));
+        }
+        Some(EndpointAddr::from_parts(key, addrs))
     }
 }
 
@@ -96,12 +106,14 @@ impl fmt::Display for PeerAddr {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(&self.id.short())?;
         for (index, socket) in self.sockets.iter().enumerate() {
-            write!(f, "{}{socket}", if index == 0 { '@' } else { ',' })?;
+            let separator = if index == 0 { '@' } else { ',' };
+            write!(f, "{separator}{socket}")?;
         }
         Ok(())
     }
 }
 
+/// The id of the peer with this iroh key.
 pub(crate) fn peer_id(key: PublicKey) -> PeerId {
     PeerId::from_bytes(*key.as_bytes())
 }
@@ -120,7 +132,8 @@ mod tests {
             relay: Some("x".repeat(1000)),
         };
         let read: PeerAddr = cbor::decode(&cbor::encode(&huge)).unwrap();
-        assert_eq!((read.sockets.len(), read.relay), (MAX_SOCKETS, None));
+        assert_eq!(read.sockets.len(), MAX_SOCKETS);
+        assert_eq!(read.relay, None);
     }
 
     #[test]

@@ -13,13 +13,15 @@ use tokio::{
 };
 
 use crate::{
-    LinkError, PeerAddr, Service, ServiceTaken, Transport,
-    outbox::{Outbox, Writer},
-    service::{Delivery, Inlet},
+    LinkError, PeerAddr, SendError, Service, ServiceTaken,
+    dial::Dialler,
+    link_table::{CloseOnDrop, LinkTable},
+    outbox::{self, Outbox},
+    service_table::{Delivery, Route, ServiceTable},
 };
 
 /// How many received messages may wait for `recv`. Past that, QUIC makes the senders wait.
-const INBOX: usize = 32;
+const INBOX_CAPACITY: usize = 32;
 
 /// What [`Channel::recv`] yields. Everything about one peer comes in the order that it happened.
 #[derive(Debug)]
@@ -29,12 +31,12 @@ pub enum ChannelEvent<M> {
     /// A message from a peer.
     #[non_exhaustive]
     Message { from: PeerId, message: M },
-    /// A peer sent something that is not sound CBOR. Sound messages of an unknown kind, which a
-    /// later release may send, are skipped without an event.
+    /// A peer sent something that is not well-formed CBOR. A well-formed message of an unknown
+    /// kind may come from a later release, and is skipped without an event.
     #[non_exhaustive]
     Invalid { from: PeerId, error: DecodeError },
     /// The connection to a peer ended, or could not be made. The messages last sent to it may not
-    /// have arrived. Sending again dials again.
+    /// have arrived. The next message to that peer dials again.
     #[non_exhaustive]
     Lost { peer: PeerId, error: LinkError },
     /// A peer that was [congested](Channel::is_congested) no longer is.
@@ -42,43 +44,50 @@ pub enum ChannelEvent<M> {
     Drained { peer: PeerId },
 }
 
-/// A message was not queued.
-#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
-#[non_exhaustive]
-pub enum SendError {
-    /// It is over [`Service::max_frame`].
-    #[error("the message is over the service's size limit")]
-    TooLarge,
-    /// [`Service::max_backlog`] bytes already wait for this peer.
-    #[error("the peer is too far behind")]
-    Backlogged,
-}
-
 /// One service's messages, of type `M`, to and from all peers.
 ///
-/// Sending never waits, so one slow peer holds up no other. Keep calling [`recv`](Self::recv): a
-/// peer's next connection is not served until every channel has room for the end of its last.
+/// Sending never waits, so one slow peer holds up no other.
+///
+/// Keep calling [`recv`](Self::recv), even on a channel that only sends. When a connection ends,
+/// every channel gets a [`ChannelEvent::Lost`], and that peer's next connection is not served until
+/// all channels have had room for the event.
 pub struct Channel<M> {
-    transport: Transport,
+    /// The transport stays open for as long as one of its channels exists.
+    _close_on_drop: Arc<CloseOnDrop>,
+    links: Arc<LinkTable>,
+    dialler: Arc<Dialler>,
     service: Service,
     inbox: mpsc::Receiver<Delivery>,
-    own_inbox: mpsc::Sender<Delivery>,
+    /// Lets the writers report a failed dial through `inbox`.
+    inbox_sender: mpsc::Sender<Delivery>,
     outboxes: HashMap<PeerId, Outbox>,
+    /// The task of each outbox, which returns its peer when it ends.
     writers: JoinSet<PeerId>,
+    /// Notified when one of the outboxes may have drained.
     drained: Arc<Notify>,
     message: PhantomData<fn(M) -> M>,
 }
 
 impl<M: Serialize + DeserializeOwned> Channel<M> {
-    pub(crate) fn new(transport: Transport, service: Service) -> Result<Self, ServiceTaken> {
-        let (own_inbox, inbox) = mpsc::channel(INBOX);
-        let inlet = Inlet::Channel { inbox: own_inbox.clone(), max_frame: service.max_frame };
-        transport.shared.services.add(service.name, inlet)?;
+    /// Adds `service` to `services`, and returns its channel.
+    pub(crate) fn register(
+        service: Service,
+        services: &ServiceTable,
+        links: Arc<LinkTable>,
+        dialler: Arc<Dialler>,
+        close_on_drop: Arc<CloseOnDrop>,
+    ) -> Result<Self, ServiceTaken> {
+        let (inbox_sender, inbox) = mpsc::channel(INBOX_CAPACITY);
+        let route = Route::Channel { inbox: inbox_sender.clone(), max_frame: service.max_frame };
+        services.add(service.name, route)?;
+
         Ok(Self {
-            transport,
+            _close_on_drop: close_on_drop,
+            links,
+            dialler,
             service,
             inbox,
-            own_inbox,
+            inbox_sender,
             outboxes: HashMap::new(),
             writers: JoinSet::new(),
             drained: Arc::default(),
@@ -93,25 +102,27 @@ impl<M: Serialize + DeserializeOwned> Channel<M> {
         if frame.len() > self.service.max_frame {
             return Err(SendError::TooLarge);
         }
-        let shared = &self.transport.shared;
-        match self.outboxes.get(&to.id()).filter(|outbox| outbox.is_open()) {
-            Some(outbox) => {
-                if outbox.is_dialling_other_than(to) {
-                    // The writer takes whichever connection comes up, and reports if none does.
-                    shared.start_dial(to).ok();
-                }
-                outbox.push(frame)
+
+        if let Some(outbox) = self.outboxes.get(&to.id())
+            && outbox.is_open()
+        {
+            // The peer may have moved, so the new address is tried too. The writer takes whichever
+            // link comes up first, and reports the loss if its own dial fails before that.
+            if outbox.is_dialling_other_than(to) {
+                self.dialler.dial_in_background(to);
             }
-            None => {
-                let (outbox, writer) = Writer::new(to, &self.service, &self.drained);
-                self.writers.spawn(writer.run(shared.clone(), self.own_inbox.clone()));
-                self.outboxes.entry(to.id()).insert_entry(outbox).get().push(frame)
-            }
+            return outbox.push(frame);
         }
+
+        let (outbox, writer) = outbox::new(to.clone(), self.service.clone(), self.drained.clone());
+        self.writers.spawn(writer.run(self.dialler.clone(), self.inbox_sender.clone()));
+        let pushed = outbox.push(frame);
+        self.outboxes.insert(to.id(), outbox);
+        pushed
     }
 
-    /// Whether half of [`Service::max_backlog`] waits for `peer`. Once true, it stays so until a
-    /// [`ChannelEvent::Drained`] or a [`ChannelEvent::Lost`].
+    /// Whether the bytes that wait for `peer` have reached half of [`Service::max_backlog`]. Once
+    /// true, it stays so until a [`ChannelEvent::Drained`] or a [`ChannelEvent::Lost`].
     pub fn is_congested(&self, peer: PeerId) -> bool {
         self.outboxes.get(&peer).is_some_and(Outbox::is_congested)
     }
@@ -119,9 +130,12 @@ impl<M: Serialize + DeserializeOwned> Channel<M> {
     /// Waits for the next event. It is safe to cancel.
     pub async fn recv(&mut self) -> ChannelEvent<M> {
         loop {
-            if let Some((&peer, _)) = self.outboxes.iter().find(|(_, o)| o.take_drained()) {
-                return ChannelEvent::Drained { peer };
+            for (&peer, outbox) in &self.outboxes {
+                if outbox.take_drained() {
+                    return ChannelEvent::Drained { peer };
+                }
             }
+
             tokio::select! {
                 Some(delivery) = self.inbox.recv() => {
                     if let Some(event) = Self::decode(delivery) {
@@ -129,6 +143,7 @@ impl<M: Serialize + DeserializeOwned> Channel<M> {
                     }
                 }
                 Some(Ok(peer)) = self.writers.join_next() => {
+                    // A later `send` may have put a new outbox in place of this writer's.
                     if self.outboxes.get(&peer).is_some_and(|outbox| !outbox.is_open()) {
                         self.outboxes.remove(&peer);
                     }
@@ -138,6 +153,7 @@ impl<M: Serialize + DeserializeOwned> Channel<M> {
         }
     }
 
+    /// The event for a delivery, or `None` for a message that this release does not know.
     fn decode(delivery: Delivery) -> Option<ChannelEvent<M>> {
         match delivery {
             Delivery::Lost(peer, error) => Some(ChannelEvent::Lost { peer, error }),
@@ -153,13 +169,20 @@ impl<M: Serialize + DeserializeOwned> Channel<M> {
     }
 
     /// Waits until the connected peers have acknowledged all that was sent. A frozen peer never
-    /// does, so give it a time limit.
+    /// does, so call this with a time limit.
     pub async fn close(mut self) {
+        // Nobody reads the inbox from here on, so no link may wait for room in it.
         self.inbox.close();
-        let shared = &self.transport.shared;
-        let peers = self.outboxes.drain().filter(|(_, outbox)| outbox.is_open());
-        let mut waiting: Vec<_> = peers.map(|(peer, _)| peer).collect();
-        waiting.retain(|peer| shared.open_link(*peer).is_some());
+
+        // Dropping an outbox tells its writer to finish. A peer that is still being dialled is not
+        // waited for.
+        let mut waiting = Vec::new();
+        for (peer, outbox) in self.outboxes.drain() {
+            if outbox.is_open() && self.links.get(peer).is_some() {
+                waiting.push(peer);
+            }
+        }
+
         while !waiting.is_empty()
             && let Some(Ok(done)) = self.writers.join_next().await
         {

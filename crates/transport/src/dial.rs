@@ -1,4 +1,8 @@
 //! Outgoing connections.
+//!
+//! Each dial runs in a task of its own, and all who want the same address wait for that one task. A
+//! caller that stops waiting does not cancel the dial, because the peer may already have chosen its
+//! connection over another one.
 
 use std::{
     collections::HashMap,
@@ -7,106 +11,170 @@ use std::{
 };
 
 use iroh::{
+    Endpoint, EndpointAddr, TransportAddr,
     address_lookup::AddressLookupFailed,
     endpoint::{ConnectError, ConnectWithOptsError},
 };
-use tokio::{
-    sync::watch,
-    time::{Instant, sleep, timeout_at},
+use tokio::{sync::watch, time::timeout};
+use url::Url;
+
+use crate::{
+    ALPN, Config, LinkError, PeerAddr, Refusal, handshake::Handshaker, link::Link,
+    link_table::LinkTable,
 };
 
-use crate::{ALPN, LinkError, PeerAddr, Refusal, handshake, link::Link, shared::Shared};
+/// After a connection was closed as a duplicate, how long the chosen one may take to show up.
+const CHOSEN_LINK_WAIT: Duration = Duration::from_millis(250);
 
-/// How long the twin of a connection that was closed as a duplicate may take to show up.
-const TWIN_WAIT: Duration = Duration::from_millis(250);
-
-/// Becomes `Some` when a dial has ended, with its error or with [`LinkError::Closed`].
-type Outcome = watch::Receiver<Option<LinkError>>;
-
-/// The dials under way. They are told apart by address, so that one to a peer's old address does
-/// not hold up one to its new address.
-#[derive(Debug, Default)]
-pub(crate) struct Dials(Mutex<HashMap<PeerAddr, Outcome>>);
-
-impl Dials {
-    fn lock(&self) -> MutexGuard<'_, HashMap<PeerAddr, Outcome>> {
-        self.0.lock().expect("no holder panics")
-    }
+pub(crate) struct Dialler {
+    endpoint: Endpoint,
+    links: Arc<LinkTable>,
+    handshaker: Arc<Handshaker>,
+    /// The dials under way. The key is the whole address, so that a dial to a peer's old address
+    /// does not hold up a dial to its new one.
+    dials: Mutex<HashMap<PeerAddr, watch::Receiver<DialState>>>,
+    max_dials: usize,
+    dial_timeout: Duration,
+    only_relay: Option<Url>,
 }
 
-impl Shared {
-    /// The connection to a peer, dialled if there is none. Whoever dialled it, the first to come
-    /// up is the answer.
-    pub(crate) async fn link(self: &Arc<Self>, to: &PeerAddr) -> Result<Arc<Link>, LinkError> {
-        if let Some(link) = self.open_link(to.id()) {
+#[derive(Clone, PartialEq)]
+enum DialState {
+    Dialling,
+    Connected,
+    Failed(LinkError),
+}
+
+impl Dialler {
+    pub(crate) fn new(
+        endpoint: Endpoint,
+        links: Arc<LinkTable>,
+        handshaker: Arc<Handshaker>,
+        config: &Config,
+    ) -> Self {
+        Self {
+            endpoint,
+            links,
+            handshaker,
+            dials: Mutex::default(),
+            max_dials: config.max_links,
+            dial_timeout: config.handshake_timeout,
+            only_relay: config.only_relay.clone(),
+        }
+    }
+
+    /// Returns the link to a peer, and dials if there is none. The first link to come up is the
+    /// answer, whichever end dialled it.
+    pub(crate) async fn connect(self: &Arc<Self>, to: &PeerAddr) -> Result<Arc<Link>, LinkError> {
+        if let Some(link) = self.links.get(to.id()) {
             return Ok(link);
         }
-        let mut outcome = self.start_dial(to)?;
+
+        let mut state = self.start_or_join(to)?;
         let error = tokio::select! {
-            link = self.linked(to.id()) => return Ok(link),
-            ended = outcome.wait_for(Option::is_some) => ended.ok().and_then(|error| error.clone()),
+            link = self.links.wait_for(to.id()) => return Ok(link),
+            ended = state.wait_for(|state| *state != DialState::Dialling) => match ended.as_deref() {
+                Ok(DialState::Failed(error)) => error.clone(),
+                // The dial connected, or the transport closed and cancelled it. In both cases a
+                // link that is missing below has been closed.
+                _ => LinkError::Closed,
+            },
         };
-        self.open_link(to.id()).ok_or(error.unwrap_or(LinkError::Closed))
+
+        // Both branches above can be ready at once, so a link may be up after all.
+        self.links.get(to.id()).ok_or(error)
     }
 
-    /// Dials in a task of its own. A dial is never cancelled, as the peer may already have chosen
-    /// it over another connection.
-    pub(crate) fn start_dial(self: &Arc<Self>, to: &PeerAddr) -> Result<Outcome, LinkError> {
-        self.check_admission(to.id()).map_err(LinkError::RefusedHere)?;
-        let mut dials = self.dials.lock();
-        if let Some(outcome) = dials.get(to) {
-            return Ok(outcome.clone());
+    /// Starts a dial and does not wait for it. Nobody is told if it fails.
+    pub(crate) fn dial_in_background(self: &Arc<Self>, to: &PeerAddr) {
+        self.start_or_join(to).ok();
+    }
+
+    /// Starts a dial to this address unless one is under way, and returns a view of its state.
+    fn start_or_join(
+        self: &Arc<Self>,
+        to: &PeerAddr,
+    ) -> Result<watch::Receiver<DialState>, LinkError> {
+        self.links.check_admission(to.id()).map_err(LinkError::RefusedHere)?;
+
+        let mut dials = self.dials();
+        if let Some(state) = dials.get(to) {
+            return Ok(state.clone());
         }
-        if dials.len() >= self.config.max_links {
+        if dials.len() >= self.max_dials {
             return Err(LinkError::RefusedHere(Refusal::Busy));
         }
-        let (report, outcome) = watch::channel(None);
-        dials.insert(to.clone(), outcome.clone());
-        let (shared, to) = (self.clone(), to.clone());
-        self.spawn(async move {
-            let deadline = Instant::now() + shared.config.handshake_timeout;
-            let result = timeout_at(deadline, shared.dial(&to)).await;
-            let error = result.unwrap_or(Err(LinkError::TimedOut)).err();
-            shared.dials.lock().remove(&to);
-            report.send_replace(error.or(Some(LinkError::Closed)));
-        });
-        Ok(outcome)
+
+        let (report, state) = watch::channel(DialState::Dialling);
+        dials.insert(to.clone(), state.clone());
+        self.links.spawn_until_closed(self.clone().run_dial(to.clone(), report));
+        Ok(state)
     }
 
-    async fn dial(self: &Arc<Self>, to: &PeerAddr) -> Result<(), LinkError> {
-        let mut addr = to.to_endpoint_addr().ok_or(LinkError::Failed("the id is no key".into()))?;
-        if let Some(only) = &self.config.only_relay {
-            addr.addrs
-                .retain(|addr| !matches!(addr, iroh::TransportAddr::Relay(url) if **url != *only));
-        }
+    async fn run_dial(self: Arc<Self>, to: PeerAddr, report: watch::Sender<DialState>) {
+        let outcome = match timeout(self.dial_timeout, self.dial_until_linked(&to)).await {
+            Ok(Ok(())) => DialState::Connected,
+            Ok(Err(error)) => DialState::Failed(error),
+            Err(_elapsed) => DialState::Failed(LinkError::TimedOut),
+        };
+
+        // The entry goes first, so that a caller that tries again at once starts a new dial.
+        self.dials().remove(&to);
+        report.send_replace(outcome);
+    }
+
+    async fn dial_until_linked(&self, to: &PeerAddr) -> Result<(), LinkError> {
+        let addr = self.endpoint_addr(to)?;
         loop {
-            let connecting = self.endpoint.connect(addr.clone(), ALPN);
-            let conn = connecting.await.map_err(explain)?;
-            if let Err(error) = handshake::greet(self, &conn).await {
-                match self.abort_handshake(&conn, error) {
-                    LinkError::Closed => {}
-                    error => return Err(error),
+            let conn = self.endpoint.connect(addr.clone(), ALPN).await.map_err(explain)?;
+            if let Err(error) = self.handshaker.initiate(&conn).await {
+                // A duplicate ends as `Closed`. That is no failure, since another link was chosen.
+                let error = self.handshaker.abort(&conn, error);
+                if error != LinkError::Closed {
+                    return Err(error);
                 }
             }
-            // If this was a duplicate, its twin may be one that we have just closed ourselves.
-            tokio::select! {
-                _ = self.linked(to.id()) => return Ok(()),
-                () = sleep(TWIN_WAIT) => {}
+
+            // The peer may have chosen a link that this end has just closed. Then no link shows
+            // up, and the only way to get one is to dial again.
+            if timeout(CHOSEN_LINK_WAIT, self.links.wait_for(to.id())).await.is_ok() {
+                return Ok(());
             }
         }
+    }
+
+    /// The address in iroh's terms, without a relay that [`Config::only_relay`] rules out.
+    fn endpoint_addr(&self, to: &PeerAddr) -> Result<EndpointAddr, LinkError> {
+        let Some(mut addr) = to.to_endpoint_addr() else {
+            return Err(LinkError::Failed("the id is no key".into()));
+        };
+        if let Some(only_relay) = &self.only_relay {
+            addr.addrs.retain(|addr| match addr {
+                TransportAddr::Relay(url) => **url == *only_relay,
+                _ => true,
+            });
+        }
+        Ok(addr)
+    }
+
+    fn dials(&self) -> MutexGuard<'_, HashMap<PeerAddr, watch::Receiver<DialState>>> {
+        self.dials.lock().expect("no holder panics")
     }
 }
 
+/// Turns iroh's error into ours, with plainer words for a peer whose address is not known.
 fn explain(error: ConnectError) -> LinkError {
     let ConnectError::Connect { source: ConnectWithOptsError::NoAddress { source, .. }, .. } =
         &error
     else {
         return LinkError::Failed(format!("{error:#}"));
     };
-    LinkError::Failed(match source {
+
+    let reason = match source {
         AddressLookupFailed::NoServiceConfigured { .. } => {
-            "its address is not known, and this node looks none up".into()
+            "its address is not known, and this node looks none up"
         }
-        _ => "its address is not known, and the look-up found none".into(),
-    })
+        _ => "its address is not known, and the look-up found none",
+    };
+    LinkError::Failed(reason.into())
 }

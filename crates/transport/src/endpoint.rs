@@ -2,8 +2,7 @@
 
 use std::{
     fmt,
-    net::{IpAddr, Ipv4Addr, Ipv6Addr},
-    str::FromStr,
+    net::{Ipv4Addr, Ipv6Addr},
     time::Duration,
 };
 
@@ -12,58 +11,21 @@ use iroh::{
     Endpoint, SecretKey, Watcher,
     endpoint::{BindOpts, PortmapperConfig, QuicTransportConfig, presets},
 };
-use serde::{Deserialize, Serialize};
+use tokio::time::timeout;
 
-use crate::Services;
+use crate::{NetworkMode, Services};
 
 /// A connection that stays silent this long is lost.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(10);
+/// How often a silent connection sends a packet, so that it does not time out.
 const KEEP_ALIVE: Duration = Duration::from_secs(3);
-/// What a stranger can make us buffer. The window widens once the secret is proved.
+/// How many bytes a stranger can make this node buffer. The window widens once the secret is proved.
 const UNPROVEN_WINDOW: u32 = 64 << 10;
-/// Streams of each kind on one connection. A service takes one, and bulk data three.
+/// How many one-way streams a peer may have open on a connection, and how many two-way streams.
+/// Each channel takes one of the first kind, and bulk data up to three of the second.
 const MAX_STREAMS: u32 = 32;
 /// How long `bind` waits for the interfaces to be listed.
 const ADDRESS_WAIT: Duration = Duration::from_secs(1);
-
-/// How far a node reaches. The modes are ordered from the least open to the most.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-#[serde(rename_all = "lowercase")]
-#[non_exhaustive]
-pub enum NetworkMode {
-    /// Listens on loopback only.
-    Local,
-    /// Listens on every interface, and contacts no outside service.
-    #[default]
-    Lan,
-    /// Listens on every interface, and may use outside services to find peers.
-    Internet,
-}
-
-/// The text is no [`NetworkMode`].
-#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
-#[error("a network mode is local, lan or internet")]
-#[non_exhaustive]
-pub struct InvalidNetworkMode;
-
-impl FromStr for NetworkMode {
-    type Err = InvalidNetworkMode;
-
-    fn from_str(text: &str) -> Result<Self, InvalidNetworkMode> {
-        let modes = [Self::Local, Self::Lan, Self::Internet];
-        modes.into_iter().find(|mode| mode.to_string() == text).ok_or(InvalidNetworkMode)
-    }
-}
-
-impl fmt::Display for NetworkMode {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(match self {
-            Self::Local => "local",
-            Self::Lan => "lan",
-            Self::Internet => "internet",
-        })
-    }
-}
 
 /// The endpoint could not be made.
 #[derive(Debug, Clone, thiserror::Error)]
@@ -75,52 +37,80 @@ pub struct BindError {
     cause: String,
 }
 
-/// Makes an endpoint that listens on UDP `port`, or on a free one for 0. In the `Internet` mode it
-/// uses the public [`Services`], and in the others it sends only to the peers that it is told of. It
-/// never asks a router to open a port.
+impl BindError {
+    fn new(port: u16, cause: impl fmt::Display) -> Self {
+        Self { port, cause: format!("{cause:#}") }
+    }
+}
+
+/// Makes an endpoint that listens on UDP `port`, or on a free port for 0.
 ///
-/// A connection can receive 64 KiB in a round trip until a [`Transport`](crate::Transport) has
-/// checked the secret on it. Another protocol on this endpoint widens that with
-/// `Connection::set_receive_window`.
+/// In the `Internet` mode it uses the public [`Services`]. In the other modes it sends only to the
+/// peers that it is told of. It never asks a router to open a port.
+///
+/// Each connection starts with a receive window of 64 KiB, which a [`Transport`](crate::Transport)
+/// widens once the peer has proved the secret. Another protocol on this endpoint can widen the
+/// window of its own connections with `Connection::set_receive_window`.
 pub async fn bind(key: &NodeKey, mode: NetworkMode, port: u16) -> Result<Endpoint, BindError> {
     bind_with(key, mode, port, &Services::default()).await
 }
 
-/// The same with these services.
+/// Makes an endpoint as [`bind`] does, but with the given outside `services`.
 pub async fn bind_with(
     key: &NodeKey,
     mode: NetworkMode,
     port: u16,
     services: &Services,
 ) -> Result<Endpoint, BindError> {
-    let failed = |cause: &dyn fmt::Display| BindError { port, cause: format!("{cause:#}") };
-    let (v4, v6): (IpAddr, Option<IpAddr>) = match mode {
-        NetworkMode::Local => (Ipv4Addr::LOCALHOST.into(), None),
-        _ => (Ipv4Addr::UNSPECIFIED.into(), Some(Ipv6Addr::UNSPECIFIED.into())),
+    let ipv4 = match mode {
+        NetworkMode::Local => Ipv4Addr::LOCALHOST,
+        NetworkMode::Lan | NetworkMode::Internet => Ipv4Addr::UNSPECIFIED,
     };
-    let quic = QuicTransportConfig::builder()
+    let mut builder = Endpoint::builder(presets::Minimal)
+        .secret_key(SecretKey::from_bytes(&key.to_bytes()))
+        .transport_config(quic_config())
+        .portmapper_config(PortmapperConfig::Disabled)
+        // Without this, iroh would also listen on its default sockets, on every interface.
+        .clear_ip_transports()
+        .bind_addr((ipv4, port))
+        .map_err(|error| BindError::new(port, error))?;
+
+    if mode != NetworkMode::Local {
+        // A machine without IPv6 must still be able to start.
+        let optional = BindOpts::default().set_is_required(false);
+        builder = builder
+            .bind_addr_with_opts((Ipv6Addr::UNSPECIFIED, port), optional)
+            .map_err(|error| BindError::new(port, error))?;
+    }
+
+    let builder = services.apply(mode, builder);
+    let endpoint = builder.bind().await.map_err(|error| BindError::new(port, error))?;
+
+    // iroh lists the interfaces in the background. A machine that has none still gets its endpoint.
+    timeout(ADDRESS_WAIT, wait_for_address(&endpoint)).await.ok();
+    Ok(endpoint)
+}
+
+fn quic_config() -> QuicTransportConfig {
+    QuicTransportConfig::builder()
         .max_idle_timeout(IDLE_TIMEOUT.try_into().ok())
         .keep_alive_interval(KEEP_ALIVE)
         .receive_window(UNPROVEN_WINDOW.into())
         .max_concurrent_uni_streams(MAX_STREAMS.into())
         .max_concurrent_bidi_streams(MAX_STREAMS.into())
-        // One answer that is whole can be checked and passed on, and three halves cannot.
+        // Streams of equal priority go out one after the other, and not interleaved. The receiver
+        // can check a whole answer and pass it on, which it cannot do with halves of three.
         .send_fairness(false)
-        .datagram_receive_buffer_size(None);
-    let mut builder = Endpoint::builder(presets::Minimal)
-        .secret_key(SecretKey::from_bytes(&key.to_bytes()))
-        .transport_config(quic.build())
-        .portmapper_config(PortmapperConfig::Disabled)
-        .clear_ip_transports()
-        .bind_addr((v4, port))
-        .map_err(|error| failed(&error))?;
-    if let Some(v6) = v6 {
-        let optional = BindOpts::default().set_is_required(false);
-        builder = builder.bind_addr_with_opts((v6, port), optional).map_err(|e| failed(&e))?;
-    }
-    let endpoint = services.apply(mode, builder).bind().await.map_err(|error| failed(&error))?;
+        // Dunlin uses no QUIC datagrams, so it accepts none.
+        .datagram_receive_buffer_size(None)
+        .build()
+}
+
+async fn wait_for_address(endpoint: &Endpoint) {
     let mut addr = endpoint.watch_addr();
-    let listed = async { while addr.get().is_empty() && addr.updated().await.is_ok() {} };
-    tokio::time::timeout(ADDRESS_WAIT, listed).await.ok();
-    Ok(endpoint)
+    while addr.get().is_empty() {
+        if addr.updated().await.is_err() {
+            return;
+        }
+    }
 }

@@ -6,7 +6,9 @@ use tokio::sync::broadcast::{Receiver, error::RecvError};
 /// oldest, and gets a `Lagged` event in their place if `E` has one.
 #[derive(Debug)]
 pub struct Events<E> {
+    /// `None` if the source had already stopped when this reader was made.
     receiver: Option<Receiver<E>>,
+    /// The event that stands for missed events, if `E` has one.
     lagged: Option<E>,
     missed: u64,
 }
@@ -20,19 +22,22 @@ pub fn new_events<E>(receiver: Option<Receiver<E>>, lagged: Option<E>) -> Events
 impl<E: Clone> Events<E> {
     /// Waits for the next event. There is none once their source has stopped. It is safe to cancel.
     pub async fn next(&mut self) -> Option<E> {
+        let receiver = self.receiver.as_mut()?;
         loop {
-            match self.receiver.as_mut()?.recv().await {
+            match receiver.recv().await {
                 Ok(event) => return Some(event),
                 Err(RecvError::Closed) => return None,
-                Err(RecvError::Lagged(count)) => self.missed += count,
-            }
-            if self.lagged.is_some() {
-                return self.lagged.clone();
+                Err(RecvError::Lagged(count)) => {
+                    self.missed += count;
+                    if let Some(lagged) = &self.lagged {
+                        return Some(lagged.clone());
+                    }
+                }
             }
         }
     }
 
-    /// How many this reader has missed so far.
+    /// How many events this reader has missed so far.
     pub fn missed(&self) -> u64 {
         self.missed
     }
@@ -46,13 +51,22 @@ mod tests {
 
     #[tokio::test]
     async fn a_slow_reader_learns_what_it_missed() {
+        const LAGGED: i32 = 0;
         let sender = Sender::new(2);
-        let [mut told, mut untold] =
-            [Some(0), None].map(|lagged| new_events(Some(sender.subscribe()), lagged));
-        (1..=5).for_each(|event| _ = sender.send(event));
+        let mut told = new_events(Some(sender.subscribe()), Some(LAGGED));
+        let mut untold = new_events(Some(sender.subscribe()), None);
+        for event in 1..=5 {
+            sender.send(event).unwrap();
+        }
         drop(sender);
-        assert_eq!([told.next().await, told.next().await], [Some(0), Some(4)]);
-        assert_eq!([untold.next().await, untold.next().await], [Some(4), Some(5)]);
-        assert_eq!((told.missed(), untold.missed(), untold.next().await), (3, 3, None));
+
+        assert_eq!(told.next().await, Some(LAGGED));
+        assert_eq!(told.next().await, Some(4));
+        assert_eq!(told.missed(), 3);
+
+        assert_eq!(untold.next().await, Some(4));
+        assert_eq!(untold.next().await, Some(5));
+        assert_eq!(untold.missed(), 3);
+        assert_eq!(untold.next().await, None);
     }
 }

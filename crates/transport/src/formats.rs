@@ -1,13 +1,9 @@
-//! What this layer reads from peers.
+//! The formats that this layer reads from peers, for the golden tests and the fuzzer.
 
 use dunlin_identity::internal::format::{Format, Rewritten};
 use futures_util::FutureExt;
 
-use crate::{
-    frame,
-    handshake::{Hello, Keep},
-    service::Header,
-};
+use crate::{frame, handshake::Keep, hello::Hello, service::Header};
 
 /// Each kind of frame, and a stream of frames.
 pub const FORMATS: &[Format] = &[
@@ -17,11 +13,15 @@ pub const FORMATS: &[Format] = &[
     Format::cbor::<Header>("stream"),
 ];
 
+/// Reads all frames of `stream`, and writes them again.
 fn rewrite_frames(mut stream: &[u8]) -> Rewritten {
     let mut written = Vec::new();
     while !stream.is_empty() {
-        let read = frame::read(&mut stream, Header::MAX_LEN).now_or_never().and_then(Result::ok);
-        frame::write(&mut written, &read.ok_or("a frame is cut or too large")?).now_or_never();
+        // Reading a slice and writing a vector never wait, so these futures need no runtime.
+        let Some(Ok(frame)) = frame::read(&mut stream, Header::MAX_LEN).now_or_never() else {
+            return Err("a frame is cut or too large".into());
+        };
+        frame::write(&mut written, &frame).now_or_never();
     }
     Ok(written)
 }

@@ -4,23 +4,36 @@ use std::io;
 
 use bytes::{BufMut, Bytes};
 use dunlin_identity::cbor;
+use iroh::endpoint::ConnectionError;
 use serde::{Serialize, de::DeserializeOwned};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 
 use crate::Refusal;
 
-/// Why no frame came.
+/// Why a frame could not be read or written.
 #[derive(Debug, PartialEq, Eq)]
 pub(crate) enum FrameError {
-    /// The stream or its connection ended. The connection knows why.
+    /// The stream or its connection ended. The reason is left out, since the connection keeps it.
     Ended,
-    /// The sender broke the protocol.
+    /// The peer broke the protocol or is not admitted, so the caller must close the connection.
     Refused(Refusal),
 }
 
 impl From<io::Error> for FrameError {
     fn from(_: io::Error) -> Self {
         Self::Ended
+    }
+}
+
+impl From<ConnectionError> for FrameError {
+    fn from(_: ConnectionError) -> Self {
+        Self::Ended
+    }
+}
+
+impl From<Refusal> for FrameError {
+    fn from(refusal: Refusal) -> Self {
+        Self::Refused(refusal)
     }
 }
 
@@ -31,8 +44,11 @@ pub(crate) async fn read(
 ) -> Result<Bytes, FrameError> {
     let len = stream.read_u32().await? as usize;
     if len > limit {
-        return Err(FrameError::Refused(Refusal::FrameTooLarge));
+        return Err(Refusal::FrameTooLarge.into());
     }
+
+    // `read_buf` fills spare capacity, so the buffer need not be zeroed first. The limit keeps it
+    // from reading into the next frame.
     let mut frame = Vec::with_capacity(len).limit(len);
     while frame.has_remaining_mut() {
         if stream.read_buf(&mut frame).await? == 0 {
@@ -42,26 +58,32 @@ pub(crate) async fn read(
     Ok(frame.into_inner().into())
 }
 
+/// Reads one frame of CBOR. Anything but a `T` is refused as malformed.
 pub(crate) async fn read_value<T: DeserializeOwned>(
     stream: &mut (impl AsyncRead + Unpin),
     limit: usize,
 ) -> Result<T, FrameError> {
-    cbor::decode(&read(stream, limit).await?).or(Err(FrameError::Refused(Refusal::Malformed)))
+    let frame = read(stream, limit).await?;
+    cbor::decode(&frame).map_err(|_| Refusal::Malformed.into())
 }
 
-/// The length that goes in front of `frame`. One too long to state is one that no peer accepts.
-pub(crate) fn prefix(frame: &[u8]) -> [u8; 4] {
+/// The length that goes in front of `frame`.
+pub(crate) fn length_prefix(frame: &[u8]) -> [u8; 4] {
+    // A length that does not fit is sent as the largest one, which the receiver refuses.
     u32::try_from(frame.len()).unwrap_or(u32::MAX).to_be_bytes()
 }
 
+/// Writes one frame.
 pub(crate) async fn write(
     stream: &mut (impl AsyncWrite + Unpin),
     frame: &[u8],
 ) -> Result<(), FrameError> {
-    stream.write_all(&prefix(frame)).await?;
-    Ok(stream.write_all(frame).await?)
+    stream.write_all(&length_prefix(frame)).await?;
+    stream.write_all(frame).await?;
+    Ok(())
 }
 
+/// Writes `value` as one frame of CBOR.
 pub(crate) async fn write_value(
     stream: &mut (impl AsyncWrite + Unpin),
     value: &impl Serialize,
@@ -90,7 +112,8 @@ mod tests {
             frames in vec(vec(any::<u8>(), 0..=40), 0..8),
             cut in 0..400usize,
         ) {
-            let (mut wire, mut whole) = (Vec::new(), Vec::new());
+            let mut wire = Vec::new();
+            let mut whole = Vec::new();
             for frame in frames {
                 write(&mut wire, &frame).now_or_never().unwrap().unwrap();
                 if wire.len() <= cut {
@@ -98,6 +121,7 @@ mod tests {
                 }
             }
             wire.truncate(cut);
+
             let mut rest = &wire[..];
             for frame in whole {
                 prop_assert_eq!(read(&mut rest, 40).now_or_never().unwrap().unwrap(), frame);

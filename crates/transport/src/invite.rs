@@ -1,7 +1,10 @@
 //! Invites: the secret and some members' addresses, as one pasteable ticket.
+//!
+//! A ticket is `dunlin`, and then in base32 a version byte, the invite as CBOR and a checksum.
 
 use std::{fmt, str::FromStr};
 
+use data_encoding::BASE32_NOPAD;
 use dunlin_identity::{ClusterSecret, cbor};
 use iroh_tickets::{ParseError, Ticket};
 use serde::{Deserialize, Serialize};
@@ -12,8 +15,9 @@ const VERSION: u8 = 1;
 const MAX_MEMBERS: usize = 4;
 /// Without a checksum, one mistyped letter of the secret would silently found another cluster.
 const CHECKSUM_LEN: usize = 4;
+const BYTE_ORDER_MARK: char = '\u{FEFF}';
 
-/// All that a newcomer needs. Whoever reads it can join, so it is as private as the secret.
+/// All that a newcomer needs to join a cluster. It holds the secret, so keep it just as private.
 ///
 /// It prints as an iroh ticket, `dunlin…`. `Debug` does not show the secret.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -26,13 +30,13 @@ pub struct Invite {
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum InvalidInvite {
-    /// It does not start like one.
+    /// The text does not start with `dunlin`.
     #[error("that is not a ticket: a ticket starts with \"dunlin\"")]
     NotATicket,
     /// A letter is wrong, or a part is missing.
     #[error("the ticket is mistyped or cut short; copy the whole of it again")]
     Mistyped,
-    /// A later release made it.
+    /// A later release made the ticket.
     #[error("the ticket has format version {0}, which needs a later release of Dunlin")]
     TooNew(u8),
 }
@@ -54,19 +58,23 @@ impl Invite {
     }
 
     fn from_bytes(bytes: &[u8]) -> Result<Self, InvalidInvite> {
-        match bytes.split_last_chunk() {
-            Some((body, sum)) if *sum == checksum(body) => match body {
-                [VERSION, rest @ ..] => cbor::decode(rest).or(Err(InvalidInvite::Mistyped)),
-                [version, ..] => Err(InvalidInvite::TooNew(*version)),
-                [] => Err(InvalidInvite::Mistyped),
-            },
-            _ => Err(InvalidInvite::Mistyped),
+        // The checksum comes first, so that a mistyped version is not taken for a later release.
+        let (body, sum) = bytes.split_last_chunk().ok_or(InvalidInvite::Mistyped)?;
+        if *sum != checksum(body) {
+            return Err(InvalidInvite::Mistyped);
         }
+
+        let (&version, encoded) = body.split_first().ok_or(InvalidInvite::Mistyped)?;
+        if version != VERSION {
+            return Err(InvalidInvite::TooNew(version));
+        }
+        cbor::decode(encoded).map_err(|_| InvalidInvite::Mistyped)
     }
 }
 
 fn checksum(body: &[u8]) -> [u8; CHECKSUM_LEN] {
-    std::array::from_fn(|index| blake3::hash(body).as_bytes()[index])
+    let hash = blake3::hash(body);
+    *hash.as_bytes().first_chunk().expect("a hash is longer than a checksum")
 }
 
 impl Ticket for Invite {
@@ -95,11 +103,13 @@ impl FromStr for Invite {
     type Err = InvalidInvite;
 
     fn from_str(text: &str) -> Result<Self, InvalidInvite> {
-        let text = text.replace(|c: char| c.is_whitespace() || c == '\u{FEFF}', "");
+        let text = text.replace(|c: char| c.is_whitespace() || c == BYTE_ORDER_MARK, "");
+        // Tickets are printed in lower case, but the base32 decoder takes only upper case.
         let text = text.to_ascii_uppercase();
+
         let base32 = text.strip_prefix("DUNLIN").ok_or(InvalidInvite::NotATicket)?;
-        let bytes = data_encoding::BASE32_NOPAD.decode(base32.as_bytes());
-        Self::from_bytes(&bytes.or(Err(InvalidInvite::Mistyped))?)
+        let bytes = BASE32_NOPAD.decode(base32.as_bytes()).map_err(|_| InvalidInvite::Mistyped)?;
+        Self::from_bytes(&bytes)
     }
 }
 
@@ -135,7 +145,8 @@ mod tests {
         #[test]
         fn any_wrong_letter_or_cut_is_noticed(at: Index, letter in "[a-z2-7]") {
             let ticket = invite().to_string();
-            let at = 6 + at.index(ticket.len() - 6);
+            let prefix_len = Invite::KIND.len();
+            let at = prefix_len + at.index(ticket.len() - prefix_len);
             let mistyped = format!("{}{letter}{}", &ticket[..at], &ticket[at + 1..]);
             prop_assume!(mistyped != ticket);
             prop_assert_eq!(mistyped.parse::<Invite>(), Err(InvalidInvite::Mistyped));

@@ -1,201 +1,228 @@
-//! The table of connections, which the handle and its tasks share.
+//! The table of links: which peers are connected, which may be, and whose links are held open.
+//!
+//! The table keeps these invariants:
+//!
+//! - A peer has at most one link in it.
+//! - Every open link is to a peer that the current [`Admission`] policy admits.
+//! - A closed link stays until its end has been announced to the channels, so that the peer's next
+//!   link can find it and wait for that.
+//! - Once the table is closed, it is empty and takes no more links.
 
 use std::{
     collections::{HashMap, hash_map::Entry},
     fmt,
     sync::{Arc, Mutex, MutexGuard},
-    time::{Duration, Instant},
 };
 
-use dunlin_identity::{ClusterSecret, DerivedKey, NodeKey, PeerId};
-use iroh::{Endpoint, endpoint::Connection};
-use tokio::sync::{broadcast, watch};
+use dunlin_identity::PeerId;
+use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
-use crate::{
-    Admission, Config, LinkError, Refusal, Refused, accept::Unproven, addr::peer_id, dial::Dials,
-    error::DONE, frame::FrameError, link::Link, service::Inlets,
-};
+use crate::{LinkInfo, Refusal, link::Link};
 
-/// Each kind of refusal is logged at most this often, so that strangers cannot fill the log.
-const WARN_INTERVAL: Duration = Duration::from_secs(10);
+/// Decides which of the peers that prove the secret may connect.
+///
+/// It is called while the transport holds a lock. So it must answer at once, and must not call the
+/// transport.
+pub trait Admission: Send + Sync + 'static {
+    /// Whether `peer` may connect, and be dialled.
+    fn admits(&self, peer: PeerId) -> bool;
+}
 
-/// Keeps a connection from being closed as idle, until it is dropped.
-#[derive(Debug)]
-pub struct Hold(Arc<Shared>, PeerId);
-
-impl Drop for Hold {
-    fn drop(&mut self) {
-        if let Entry::Occupied(mut holds) = self.0.ledger().holds.entry(self.1) {
-            *holds.get_mut() -= 1;
-            if *holds.get() == 0 {
-                holds.remove();
-            }
-        }
-        // What was sent last gets the whole of `linger` to arrive.
-        if let Some(link) = self.0.open_link(self.1) {
-            link.mark_used();
-        }
+impl<F: Fn(PeerId) -> bool + Send + Sync + 'static> Admission for F {
+    fn admits(&self, peer: PeerId) -> bool {
+        self(peer)
     }
 }
 
-pub(crate) struct Shared {
-    pub(crate) endpoint: Endpoint,
-    pub(crate) key: NodeKey,
-    pub(crate) proof_key: DerivedKey,
-    pub(crate) instance: u64,
-    pub(crate) config: Config,
-    pub(crate) services: Inlets,
-    pub(crate) dials: Dials,
-    pub(crate) unproven: Unproven,
-    pub(crate) secret: ClusterSecret,
-    /// A closed link stays until its end has been announced, so that its successor can wait for it.
-    pub(crate) links: watch::Sender<HashMap<PeerId, Arc<Link>>>,
-    pub(crate) admission: watch::Sender<Arc<dyn Admission>>,
-    ledger: Mutex<Ledger>,
-    pub(crate) refusals: broadcast::Sender<Refused>,
+type Links = HashMap<PeerId, Arc<Link>>;
+
+pub(crate) struct LinkTable {
+    /// A `watch` channel serves as the lock, so that a dial can wait for a link to appear.
+    links: watch::Sender<Links>,
+    max_links: usize,
+    admission: watch::Sender<Arc<dyn Admission>>,
+    /// How many [`Hold`]s each peer has. A peer can be held before it is connected.
+    holds: Mutex<HashMap<PeerId, usize>>,
     closed: CancellationToken,
 }
 
-#[derive(Default)]
-struct Ledger {
-    holds: HashMap<PeerId, usize>,
-    last_warned: HashMap<(Refusal, bool), Instant>,
+/// What [`LinkTable::insert`] did with a link.
+pub(crate) enum Insertion {
+    /// It is the peer's link from here on. The link that it `replaced` may still be open.
+    Added { replaced: Option<Arc<Link>> },
+    /// It is not needed, because it duplicates the peer's link or because the table is closed.
+    NotNeeded,
 }
 
-impl Shared {
-    pub(crate) fn new(endpoint: Endpoint, secret: ClusterSecret, config: Config) -> Arc<Self> {
-        Arc::new(Self {
-            key: NodeKey::from_bytes(&endpoint.secret_key().to_bytes()),
-            proof_key: secret.derive("dunlin 1 connection proof"),
-            instance: rand::random(),
-            endpoint,
-            secret,
-            config,
-            services: Inlets::default(),
-            dials: Dials::default(),
-            unproven: Unproven::default(),
+impl LinkTable {
+    pub(crate) fn new(max_links: usize) -> Self {
+        Self {
             links: watch::Sender::default(),
+            max_links,
             admission: watch::Sender::new(Arc::new(|_| true)),
-            ledger: Mutex::default(),
-            refusals: broadcast::Sender::new(64),
+            holds: Mutex::default(),
             closed: CancellationToken::new(),
-        })
+        }
     }
 
-    /// Runs `task` until the transport closes.
-    pub(crate) fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
-        tokio::spawn(self.closed.clone().run_until_cancelled_owned(task));
-    }
-
-    pub(crate) fn close(&self) {
-        self.closed.cancel();
-        self.links.send_replace(HashMap::new()).values().for_each(|link| link.close());
-    }
-
-    fn ledger(&self) -> MutexGuard<'_, Ledger> {
-        self.ledger.lock().expect("no holder panics")
-    }
-
-    pub(crate) fn hold(self: &Arc<Self>, peer: PeerId) -> Hold {
-        *self.ledger().holds.entry(peer).or_default() += 1;
-        Hold(self.clone(), peer)
-    }
-
-    pub(crate) fn is_held(&self, peer: PeerId) -> bool {
-        self.ledger().holds.contains_key(&peer)
-    }
-
-    pub(crate) fn check_admission(&self, peer: PeerId) -> Result<(), Refusal> {
-        if self.admission.borrow().admits(peer) { Ok(()) } else { Err(Refusal::NotAllowed) }
-    }
-
-    pub(crate) fn open_link(&self, peer: PeerId) -> Option<Arc<Link>> {
+    /// The link to `peer`, if there is one and it is open.
+    pub(crate) fn get(&self, peer: PeerId) -> Option<Arc<Link>> {
         self.links.borrow().get(&peer).filter(|link| link.is_open()).cloned()
     }
 
-    /// Waits until there is a connection to `peer`.
-    pub(crate) async fn linked(&self, peer: PeerId) -> Arc<Link> {
+    /// Waits until there is an open link to `peer`.
+    pub(crate) async fn wait_for(&self, peer: PeerId) -> Arc<Link> {
+        // Subscribing before the first look means that no insertion can be missed.
         let mut changes = self.links.subscribe();
         loop {
-            if let Some(link) = self.open_link(peer) {
+            if let Some(link) = self.get(peer) {
                 return link;
             }
             changes.changed().await.expect("`self` holds the sender");
         }
     }
 
-    /// Makes `link` the connection to its peer, and says so, unless the present one `is_twin`.
-    pub(crate) fn install(
-        self: &Arc<Self>,
+    /// What each connected peer said about itself.
+    pub(crate) fn infos(&self) -> Vec<LinkInfo> {
+        let links = self.links.borrow();
+        links.values().filter(|link| link.is_open()).map(|link| link.info.clone()).collect()
+    }
+
+    /// Makes `link` the link to its peer, unless the peer has an open link for which `prefer_old`
+    /// is true.
+    pub(crate) fn insert(
+        &self,
         link: &Arc<Link>,
-        is_twin: impl Fn(&Link) -> bool,
-    ) -> Result<bool, Refusal> {
-        let mut result = Ok(false);
+        prefer_old: impl Fn(&Link) -> bool,
+    ) -> Result<Insertion, Refusal> {
+        let mut result = Ok(Insertion::NotNeeded);
         self.links.send_if_modified(|links| {
-            // Asked under the lock, so that neither a new policy nor a close can miss this link.
-            result = self.check_admission(link.peer()).and(match links.get(&link.peer()) {
-                _ if self.closed.is_cancelled() => Ok(false),
-                Some(old) => Ok(!(old.is_open() && is_twin(old))),
-                None if links.len() < self.config.max_links => Ok(true),
-                None => self.make_room(links).then_some(true).ok_or(Refusal::Busy),
-            });
-            if result == Ok(true) {
-                let previous = links.insert(link.peer(), link.clone());
-                self.spawn(link.clone().run(self.clone(), previous));
-            }
-            result == Ok(true)
+            result = self.insert_locked(links, link, prefer_old);
+            matches!(result, Ok(Insertion::Added { .. }))
         });
         result
     }
 
-    /// Closes the oldest connection that nobody holds, so that a crowd of keys keeps nobody out.
-    fn make_room(&self, links: &HashMap<PeerId, Arc<Link>>) -> bool {
-        let spare = links.values().filter(|link| link.is_open() && !self.is_held(link.peer()));
-        spare.max_by_key(|link| link.age()).map(|link| link.close()).is_some()
+    fn insert_locked(
+        &self,
+        links: &mut Links,
+        link: &Arc<Link>,
+        prefer_old: impl Fn(&Link) -> bool,
+    ) -> Result<Insertion, Refusal> {
+        // `set_admission` and `close` first change their state and then go through the links. With
+        // both checks under the lock, a link either fails them here or is seen there.
+        self.check_admission(link.peer())?;
+        if self.closed.is_cancelled() {
+            return Ok(Insertion::NotNeeded);
+        }
+
+        match links.get(&link.peer()) {
+            Some(old) if old.is_open() && prefer_old(old) => return Ok(Insertion::NotNeeded),
+            None if links.len() >= self.max_links => self.evict_oldest(links)?,
+            _ => {}
+        }
+
+        let replaced = links.insert(link.peer(), link.clone());
+        Ok(Insertion::Added { replaced })
     }
 
-    pub(crate) fn uninstall(&self, link: &Arc<Link>) {
+    /// Closes the oldest link that nobody holds. If a full table refused newcomers instead, one
+    /// member with many keys could keep everybody else out.
+    fn evict_oldest(&self, links: &Links) -> Result<(), Refusal> {
+        let unheld = links.values().filter(|link| link.is_open() && !self.is_held(link.peer()));
+        let oldest = unheld.max_by_key(|link| link.age()).ok_or(Refusal::Busy)?;
+        oldest.close();
+        Ok(())
+    }
+
+    /// Takes out this very link. A newer link to the same peer stays.
+    pub(crate) fn remove(&self, link: &Arc<Link>) {
         self.links.send_modify(|links| links.retain(|_, other| !Arc::ptr_eq(other, link)));
     }
 
-    /// Closes a connection whose handshake failed, and says what happened.
-    pub(crate) fn abort_handshake(&self, conn: &Connection, error: FrameError) -> LinkError {
-        let error = match error {
-            FrameError::Refused(refusal) => {
-                conn.close(refusal.code(), refusal.to_string().as_bytes());
-                LinkError::RefusedHere(refusal)
-            }
-            FrameError::Ended => {
-                let reason = conn.close_reason();
-                conn.close(DONE, b"done");
-                reason.map_or(LinkError::Closed, LinkError::from)
-            }
-        };
-        self.report(peer_id(conn.remote_id()), &error);
-        error
+    pub(crate) fn check_admission(&self, peer: PeerId) -> Result<(), Refusal> {
+        if self.admission.borrow().admits(peer) { Ok(()) } else { Err(Refusal::NotAllowed) }
     }
 
-    /// Tells the log and the application, if `error` is a refusal.
-    pub(crate) fn report(&self, peer: PeerId, error: &LinkError) {
-        let (reason, by_peer) = match *error {
-            LinkError::RefusedByPeer(reason) => (reason, true),
-            LinkError::RefusedHere(reason) => (reason, false),
-            _ => return,
-        };
-        self.refusals.send(Refused { peer, reason, by_peer }).ok();
-        let last_warned = &mut self.ledger().last_warned;
-        last_warned.retain(|_, at| at.elapsed() < WARN_INTERVAL);
-        if let Entry::Vacant(entry) = last_warned.entry((reason, by_peer)) {
-            entry.insert(Instant::now());
-            let who = if by_peer { "refused by" } else { "refused" };
-            tracing::warn!("{who} {}: {reason}", peer.short());
+    /// Replaces the policy, and refuses the connected peers that the new one does not admit.
+    pub(crate) fn set_admission(&self, policy: impl Admission) {
+        self.admission.send_replace(Arc::new(policy));
+        for link in self.links.borrow().values() {
+            if let Err(refusal) = self.check_admission(link.peer()) {
+                link.refuse(refusal);
+            }
+        }
+    }
+
+    pub(crate) fn hold(self: &Arc<Self>, peer: PeerId) -> Hold {
+        *self.holds().entry(peer).or_default() += 1;
+        Hold { table: self.clone(), peer }
+    }
+
+    pub(crate) fn is_held(&self, peer: PeerId) -> bool {
+        self.holds().contains_key(&peer)
+    }
+
+    fn release(&self, peer: PeerId) {
+        if let Entry::Occupied(mut count) = self.holds().entry(peer) {
+            *count.get_mut() -= 1;
+            if *count.get() == 0 {
+                count.remove();
+            }
+        }
+
+        // The holder's last bytes may still be on their way. Marking the link as used gives them
+        // at least one whole `linger` before it can be closed as idle.
+        if let Some(link) = self.get(peer) {
+            link.mark_used();
+        }
+    }
+
+    fn holds(&self) -> MutexGuard<'_, HashMap<PeerId, usize>> {
+        self.holds.lock().expect("no holder panics")
+    }
+
+    /// Runs `task` until the table closes.
+    pub(crate) fn spawn_until_closed(&self, task: impl Future<Output = ()> + Send + 'static) {
+        tokio::spawn(self.closed.clone().run_until_cancelled_owned(task));
+    }
+
+    /// Closes every link, and stops the tasks of [`spawn_until_closed`](Self::spawn_until_closed).
+    pub(crate) fn close(&self) {
+        self.closed.cancel();
+        for link in self.links.send_replace(HashMap::new()).values() {
+            link.close();
         }
     }
 }
 
-impl fmt::Debug for Shared {
+/// Keeps a connection from being closed as idle, until it is dropped.
+pub struct Hold {
+    table: Arc<LinkTable>,
+    peer: PeerId,
+}
+
+impl Drop for Hold {
+    fn drop(&mut self) {
+        self.table.release(self.peer);
+    }
+}
+
+impl fmt::Debug for Hold {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_tuple("Transport").field(&self.key.id()).finish()
+        f.debug_tuple("Hold").field(&self.peer).finish()
+    }
+}
+
+/// Closes the table when it is dropped.
+///
+/// The application's transports and channels share one. Tasks hold only the table, so they do not
+/// keep a transport running that nobody can use.
+pub(crate) struct CloseOnDrop(pub(crate) Arc<LinkTable>);
+
+impl Drop for CloseOnDrop {
+    fn drop(&mut self) {
+        self.0.close();
     }
 }

@@ -6,7 +6,7 @@ use futures_util::StreamExt;
 use iroh::{
     Endpoint, RelayMode,
     address_lookup::{AddrFilter, DnsAddressLookup, PkarrPublisher, PkarrResolver},
-    dns::{DnsResolver, NameserverConfig},
+    dns::{self, DnsResolver, NameserverConfig},
     endpoint::Builder,
 };
 use tokio::time::{sleep, timeout};
@@ -14,16 +14,19 @@ pub use url::Url;
 
 use crate::NetworkMode;
 
+/// How many times a check asks the Pkarr server before it gives up.
+const PKARR_ATTEMPTS: u32 = 5;
+
 /// Whose server to use for one outside service.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Provider<T> {
-    /// The public one in the [`Internet`](NetworkMode::Internet) mode, and otherwise none.
+    /// The public server in the [`Internet`](NetworkMode::Internet) mode, and otherwise none.
     #[default]
     ByMode,
-    /// None, in any mode.
+    /// No server, in any mode.
     Off,
-    /// This one and no other, in any mode.
+    /// This server and no other, in any mode.
     Own(T),
 }
 
@@ -35,7 +38,15 @@ impl<T> Provider<T> {
 
     /// The server that was given, if one was.
     pub fn own(&self) -> Option<&T> {
-        if let Self::Own(server) = self { Some(server) } else { None }
+        match self {
+            Self::Own(server) => Some(server),
+            Self::ByMode | Self::Off => None,
+        }
+    }
+
+    /// Whether any server is used, be it the public one or not.
+    fn is_used(&self, mode: NetworkMode) -> bool {
+        self.own().is_some() || self.is_public(mode)
     }
 }
 
@@ -45,7 +56,7 @@ impl<T> Provider<T> {
 pub struct DnsZone {
     /// The domain under which the records are.
     pub origin: String,
-    /// Whom to ask. Default: the system's resolver.
+    /// The name server to ask. Default: the system's resolver.
     pub server: Option<SocketAddr>,
 }
 
@@ -60,49 +71,69 @@ impl DnsZone {
 #[derive(Debug, Clone, Default)]
 #[non_exhaustive]
 pub struct Services {
-    /// Carries packets between peers that cannot reach each other, and helps them try.
+    /// Carries packets between peers that cannot reach each other, and helps them to find a
+    /// direct path.
     pub relay: Provider<Url>,
     /// Where this node's address is published, and others are looked up by id. The public server
-    /// learns only its relay.
+    /// is told only this node's relay, and none of its sockets.
     pub pkarr: Provider<Url>,
     /// Where those records are looked up through DNS. The public zone holds only what the public
-    /// Pkarr server was given, so it is not used without that.
+    /// Pkarr server was given, so it is used only together with that server.
     pub dns: Provider<DnsZone>,
 }
 
 impl Services {
-    pub(crate) fn apply(&self, mode: NetworkMode, mut builder: Builder) -> Builder {
-        // When a name server fails, iroh would ask those of Cloudflare, Google and Quad9.
-        let resolver = || DnsResolver::builder().disable_fallback();
-        builder = builder.dns_resolver(resolver().with_system_defaults().build());
-        builder = builder.relay_mode(match self.relay.own() {
+    /// Sets up an endpoint's `builder` to use these services and no others.
+    pub(crate) fn apply(&self, mode: NetworkMode, builder: Builder) -> Builder {
+        let builder = builder
+            .dns_resolver(resolver_without_fallback().with_system_defaults().build())
+            .relay_mode(self.relay_mode(mode));
+        let builder = self.apply_pkarr(mode, builder);
+        self.apply_dns(mode, builder)
+    }
+
+    fn relay_mode(&self, mode: NetworkMode) -> RelayMode {
+        match self.relay.own() {
             Some(url) => RelayMode::custom([url.clone().into()]),
             None if self.relay.is_public(mode) => RelayMode::Default,
             None => RelayMode::Disabled,
-        });
+        }
+    }
+
+    fn apply_pkarr(&self, mode: NetworkMode, builder: Builder) -> Builder {
         if let Some(url) = self.pkarr.own() {
+            // By default iroh publishes only the relay. The user's own server gets the sockets too.
             let publisher =
                 PkarrPublisher::builder(url.clone()).addr_filter(AddrFilter::unfiltered());
-            builder = builder
-                .address_lookup(publisher)
-                .address_lookup(PkarrResolver::builder(url.clone()));
+            builder.address_lookup(publisher).address_lookup(PkarrResolver::builder(url.clone()))
         } else if self.pkarr.is_public(mode) {
-            builder = builder
-                .address_lookup(PkarrPublisher::n0_dns())
-                .address_lookup(PkarrResolver::n0_dns());
+            builder.address_lookup(PkarrPublisher::n0_dns()).address_lookup(PkarrResolver::n0_dns())
+        } else {
+            builder
         }
-        if let Some(DnsZone { origin, server }) = self.dns.own() {
-            let mut lookup = DnsAddressLookup::builder(origin.clone());
-            if let Some(server) = server {
-                let server = NameserverConfig::udp(server.ip()).with_port(server.port());
-                lookup = lookup.dns_resolver(resolver().add_nameserver_config(server).build());
-            }
-            builder = builder.address_lookup(lookup);
-        } else if self.dns.is_public(mode) && self.pkarr.is_public(mode) {
-            builder = builder.address_lookup(DnsAddressLookup::n0_dns());
-        }
-        builder
     }
+
+    fn apply_dns(&self, mode: NetworkMode, builder: Builder) -> Builder {
+        if let Some(zone) = self.dns.own() {
+            let mut lookup = DnsAddressLookup::builder(zone.origin.clone());
+            if let Some(server) = zone.server {
+                let server = NameserverConfig::udp(server.ip()).with_port(server.port());
+                let resolver = resolver_without_fallback().add_nameserver_config(server).build();
+                lookup = lookup.dns_resolver(resolver);
+            }
+            builder.address_lookup(lookup)
+        } else if self.dns.is_public(mode) && self.pkarr.is_public(mode) {
+            builder.address_lookup(DnsAddressLookup::n0_dns())
+        } else {
+            builder
+        }
+    }
+}
+
+/// By default, when a name server fails, iroh asks those of Cloudflare, Google and Quad9. A node
+/// contacts nobody that its user did not choose.
+fn resolver_without_fallback() -> dns::Builder {
+    DnsResolver::builder().disable_fallback()
 }
 
 /// What the `dunlin` command asks about the [`Services`] of its node.
@@ -110,50 +141,64 @@ pub trait ServicesExt {
     /// Whether there is a relay in this mode.
     fn has_relay(&self, mode: NetworkMode) -> bool;
 
-    /// Gives each service of `endpoint` this long, and returns a sentence for each that fails.
+    /// Tests the relay and the Pkarr server of `endpoint`, both at once and for at most
+    /// `time_limit`. It returns a sentence for each one that fails.
     fn check(
         &self,
         endpoint: &Endpoint,
         mode: NetworkMode,
-        patience: Duration,
+        time_limit: Duration,
     ) -> impl Future<Output = Vec<String>> + Send;
 }
 
 impl ServicesExt for Services {
     fn has_relay(&self, mode: NetworkMode) -> bool {
-        self.relay.is_public(mode) || self.relay.own().is_some()
+        self.relay.is_used(mode)
     }
 
     async fn check(
         &self,
         endpoint: &Endpoint,
         mode: NetworkMode,
-        patience: Duration,
+        time_limit: Duration,
     ) -> Vec<String> {
-        let name = |own: Option<&Url>| own.map_or("of iroh's makers".into(), Url::to_string);
-        let is_published = async || {
-            let Ok(lookup) = endpoint.address_lookup() else { return false };
-            lookup.resolve(endpoint.id()).any(async |found| matches!(found, Ok(Ok(_)))).await
-        };
-        let published = async {
-            while (self.pkarr.own().is_some() || self.pkarr.is_public(mode))
-                && !is_published().await
-            {
-                sleep(patience / 5).await;
+        let online = async {
+            if self.relay.is_used(mode) {
+                endpoint.online().await;
             }
         };
-        let online = async {
-            if self.has_relay(mode) {
-                endpoint.online().await
+        let published = async {
+            // The endpoint publishes in the background, so a first miss proves nothing.
+            while self.pkarr.is_used(mode) && !finds_own_address(endpoint).await {
+                sleep(time_limit / PKARR_ATTEMPTS).await;
             }
         };
         let (online, published) =
-            tokio::join!(timeout(patience, online), timeout(patience, published));
-        let relay =
-            online.err().map(|_| format!("the relay {} does not answer", name(self.relay.own())));
-        let pkarr = published.err().map(|_| {
-            format!("the Pkarr server {} does not have this node's address", name(self.pkarr.own()))
-        });
-        relay.into_iter().chain(pkarr).collect()
+            tokio::join!(timeout(time_limit, online), timeout(time_limit, published));
+
+        let mut problems = Vec::new();
+        if online.is_err() {
+            let relay = server_name(&self.relay);
+            problems.push(format!("the relay {relay} does not answer"));
+        }
+        if published.is_err() {
+            let server = server_name(&self.pkarr);
+            problems.push(format!("the Pkarr server {server} does not have this node's address"));
+        }
+        problems
+    }
+}
+
+/// Whether a look-up of the endpoint's own id finds an address.
+async fn finds_own_address(endpoint: &Endpoint) -> bool {
+    let Ok(lookup) = endpoint.address_lookup() else { return false };
+    lookup.resolve(endpoint.id()).any(async |found| matches!(found, Ok(Ok(_)))).await
+}
+
+/// The words that follow "the relay" or "the Pkarr server" in a message.
+fn server_name(provider: &Provider<Url>) -> String {
+    match provider.own() {
+        Some(url) => url.to_string(),
+        None => "of iroh's makers".into(),
     }
 }

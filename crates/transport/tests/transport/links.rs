@@ -8,31 +8,35 @@ use dunlin_transport::{
     iroh::protocol::Router,
 };
 
-use crate::{CHAT, Peer, endpoint, secret, soon};
+use crate::{CHAT, Peer, endpoint, in_time, secret};
 
 #[tokio::test(flavor = "multi_thread")]
 async fn peers_that_dial_each_other_at_once_keep_one_connection_and_every_message() {
+    // The race has several outcomes, so it is run often.
     for _ in 0..100 {
         let (mut a, mut b) = tokio::join!(Peer::start(), Peer::start());
         for text in ["one", "two"] {
-            a.say(&b, text);
-            b.say(&a, text);
+            a.send(&b, text);
+            b.send(&a, text);
         }
         for peer in [&mut a, &mut b] {
-            assert_eq!([peer.hear().await, peer.hear().await], ["one", "two"]);
+            assert_eq!([peer.expect_message().await, peer.expect_message().await], ["one", "two"]);
         }
+
         // Had the two kept different connections, each would close the other's and report a loss.
-        a.say(&b, "three");
-        assert_eq!(b.hear().await, "three");
-        b.say(&a, "four");
-        assert_eq!(a.hear().await, "four");
-        assert_eq!((a.transport.links().len(), b.transport.links().len()), (1, 1));
+        a.send(&b, "three");
+        assert_eq!(b.expect_message().await, "three");
+        b.send(&a, "four");
+        assert_eq!(a.expect_message().await, "four");
+        assert_eq!(a.transport.links().len(), 1);
+        assert_eq!(b.transport.links().len(), 1);
     }
 }
 
 #[tokio::test]
 async fn the_handshake_carries_the_listening_address_and_the_features() {
-    let (a, b) = (Peer::start().await, Peer::start().await);
+    let a = Peer::start().await;
+    let b = Peer::start().await;
     let _files = b.transport.listen("test/files/1").unwrap();
     let info = a.transport.connect(&b.transport.addr()).await.unwrap();
     assert_eq!(info.addr.sockets(), b.router.endpoint().bound_sockets());
@@ -41,18 +45,21 @@ async fn the_handshake_carries_the_listening_address_and_the_features() {
 
 #[tokio::test]
 async fn a_known_key_at_a_new_address_replaces_its_stale_connection() {
-    // Either end may be the one that decides.
+    // The end with the lower id chooses the connection, so both orders of the two keys are tried.
     for (ours, theirs) in [(1, 2), (2, 1)] {
         let start = async |seed| {
             Peer::with(&NodeKey::from_bytes(&[seed; 32]), secret(), Config::default()).await
         };
-        let (mut stays, mut before) = (start(ours).await, start(theirs).await);
-        before.say(&stays, "before");
-        assert_eq!(stays.hear().await, "before");
+        let mut stays = start(ours).await;
+        let mut before = start(theirs).await;
+        before.send(&stays, "before");
+        assert_eq!(stays.expect_message().await, "before");
+
+        // The first peer stays up, so its connection looks alive when the same key dials again.
         let mut after = start(theirs).await;
-        after.say(&stays, "after");
-        assert_eq!(stays.lose().await, LinkError::Closed);
-        assert_eq!(stays.hear().await, "after");
+        after.send(&stays, "after");
+        assert_eq!(stays.expect_loss().await, LinkError::Closed);
+        assert_eq!(stays.expect_message().await, "after");
         assert_eq!(stays.transport.links()[0].addr, after.transport.addr());
     }
 }
@@ -62,84 +69,102 @@ async fn an_idle_connection_closes_unless_it_is_held() {
     let mut config = Config::default();
     config.linger = Duration::from_millis(200);
     let mut hub = Peer::with(&NodeKey::generate(), secret(), config).await;
-    let (held, idle) = (Peer::start().await, Peer::start().await);
+    let held = Peer::start().await;
+    let idle = Peer::start().await;
     let _hold = hub.transport.hold(held.transport.id());
     hub.transport.connect(&held.transport.addr()).await.unwrap();
     hub.transport.connect(&idle.transport.addr()).await.unwrap();
-    let ChannelEvent::Lost { peer, .. } = hub.next().await else { panic!("expected a loss") };
+
+    let ChannelEvent::Lost { peer, .. } = hub.next_event().await else { panic!("expected a loss") };
     assert_eq!(peer, idle.transport.id());
     assert_eq!(hub.transport.links().len(), 1);
 }
 
 #[tokio::test]
 async fn the_queue_for_a_peer_is_bounded_and_says_when_it_has_drained() {
-    let (mut a, mut b) = (Peer::start().await, Peer::start().await);
-    let (to, text) = (b.transport.addr(), "x".repeat(10_000));
+    let mut a = Peer::start().await;
+    let mut b = Peer::start().await;
+    let to = b.transport.addr();
+    let text = "x".repeat(10_000);
     assert_eq!(a.chat.send(&to, &"x".repeat(CHAT.max_frame)), Err(SendError::TooLarge));
+
+    // This runtime has one thread, so nothing is written until the test awaits.
     let queued = (0..1000).take_while(|_| a.chat.send(&to, &text).is_ok()).count();
     assert!((100..110).contains(&queued), "{queued} messages fitted in 1 MiB");
     assert!(a.chat.is_congested(to.id()));
+
     for _ in 0..queued {
-        assert_eq!(b.hear().await, text);
+        assert_eq!(b.expect_message().await, text);
     }
-    assert!(matches!(a.next().await, ChannelEvent::Drained { .. }));
+    assert!(matches!(a.next_event().await, ChannelEvent::Drained { .. }));
     assert!(!a.chat.is_congested(to.id()));
 }
 
 #[tokio::test]
 async fn what_was_sent_before_a_close_arrives_before_the_loss() {
-    let (mut a, mut b) = (Peer::start().await, Peer::start().await);
+    let mut a = Peer::start().await;
+    let mut b = Peer::start().await;
     a.transport.connect(&b.transport.addr()).await.unwrap();
-    a.say(&b, "goodbye");
-    soon(a.chat.close()).await;
+    a.send(&b, "goodbye");
+    in_time(a.chat.close()).await;
     a.transport.close();
-    assert_eq!(b.hear().await, "goodbye");
-    assert_eq!(b.lose().await, LinkError::Closed);
+    assert_eq!(b.expect_message().await, "goodbye");
+    assert_eq!(b.expect_loss().await, LinkError::Closed);
 }
 
 #[tokio::test]
 async fn stalled_bulk_streams_do_not_hold_up_a_channel() {
-    let (mut a, mut b) = (Peer::start().await, Peer::start().await);
+    let mut a = Peer::start().await;
+    let mut b = Peer::start().await;
     let mut listener = b.transport.listen("test/files/1").unwrap();
-    // Far more streams than the connection has window for, and nobody reads them.
+
+    // These streams hold far more than the connection's window, and nobody reads them.
     for _ in 0..20 {
-        let (from, to) = (a.transport.clone(), b.transport.addr());
+        let from = a.transport.clone();
+        let to = b.transport.addr();
         tokio::spawn(async move {
             let mut stream = from.open(&to, "test/files/1").await?;
             stream.send_bytes(vec![0; 4 << 20].into()).await
         });
     }
-    let mut first = soon(listener.accept()).await.unwrap();
+    let mut first = in_time(listener.accept()).await.unwrap();
+
+    // The messages add up to more than that window too, so it must keep being renewed.
     let text = "x".repeat(60_000);
     for _ in 0..300 {
-        a.say(&b, &text);
-        assert_eq!(b.hear().await, text);
+        a.send(&b, &text);
+        assert_eq!(b.expect_message().await, text);
     }
-    assert_eq!(soon(first.recv_bytes(4 << 20)).await.unwrap().len(), 4 << 20);
+    assert_eq!(in_time(first.recv_bytes(4 << 20)).await.unwrap().len(), 4 << 20);
 }
 
 #[tokio::test]
 async fn one_endpoint_serves_several_clusters_and_keeps_them_apart() {
-    let (endpoint, other) = (endpoint(&NodeKey::generate()).await, ClusterSecret::generate());
+    let endpoint = endpoint(&NodeKey::generate()).await;
+    let other = ClusterSecret::generate();
     let join = |secret| Transport::new(endpoint.clone(), secret, Config::default()).unwrap();
-    let (first, second) = (join(secret()), join(other.clone()));
+    let first = join(secret());
+    let second = join(other.clone());
     let clusters = Clusters::new(first.clone(), [second.clone()]);
     let _router = Router::builder(endpoint.clone()).accept(ALPN, clusters).spawn();
     let mut chat = second.channel::<String>(CHAT).unwrap();
 
     let mut guest = Peer::with(&NodeKey::generate(), other, Config::default()).await;
     guest.chat.send(&second.addr(), &"hello".to_owned()).unwrap();
-    assert!(matches!(soon(chat.recv()).await, ChannelEvent::Message { .. }));
-    assert_eq!((first.links().len(), second.links().len()), (0, 1));
+    assert!(matches!(in_time(chat.recv()).await, ChannelEvent::Message { .. }));
+    assert_eq!(first.links().len(), 0);
+    assert_eq!(second.links().len(), 1);
 }
 
 #[tokio::test]
 async fn a_channel_that_is_opened_again_gets_what_is_sent_next() {
-    let (mut a, mut b) = (Peer::start().await, Peer::start().await);
-    a.say(&b, "first");
-    assert_eq!(b.hear().await, "first");
+    let mut a = Peer::start().await;
+    let mut b = Peer::start().await;
+    a.send(&b, "first");
+    assert_eq!(b.expect_message().await, "first");
+
     drop(b.chat);
     b.chat = b.transport.channel(CHAT).unwrap();
-    a.say(&b, "second");
-    assert_eq!(b.hear().await, "second");
+    a.send(&b, "second");
+    assert_eq!(b.expect_message().await, "second");
 }

@@ -6,13 +6,14 @@ mod refusals;
 use std::time::Duration;
 
 use dunlin_transport::{
-    ALPN, Channel, ChannelEvent, Config, NetworkMode, Service, Transport, bind,
+    ALPN, Channel, ChannelEvent, Config, LinkError, NetworkMode, Service, Transport, bind,
     identity::{ClusterSecret, NodeKey},
     iroh::{Endpoint, protocol::Router},
 };
 
 const CHAT: Service = Service::new("test/chat/1");
 
+/// A transport on loopback with one channel of text.
 struct Peer {
     transport: Transport,
     chat: Channel<String>,
@@ -27,7 +28,8 @@ async fn endpoint(key: &NodeKey) -> Endpoint {
     bind(key, NetworkMode::Local, 0).await.unwrap()
 }
 
-async fn soon<T>(future: impl Future<Output = T>) -> T {
+/// Fails the test if `future` hangs.
+async fn in_time<T>(future: impl Future<Output = T>) -> T {
     tokio::time::timeout(Duration::from_secs(30), future).await.expect("nothing happened in time")
 }
 
@@ -44,23 +46,23 @@ impl Peer {
         Self { transport, chat, router }
     }
 
-    fn say(&mut self, to: &Self, text: &str) {
+    fn send(&mut self, to: &Self, text: &str) {
         self.chat.send(&to.transport.addr(), &text.to_owned()).unwrap();
     }
 
-    async fn next(&mut self) -> ChannelEvent<String> {
-        soon(self.chat.recv()).await
+    async fn next_event(&mut self) -> ChannelEvent<String> {
+        in_time(self.chat.recv()).await
     }
 
-    async fn hear(&mut self) -> String {
-        match self.next().await {
+    async fn expect_message(&mut self) -> String {
+        match self.next_event().await {
             ChannelEvent::Message { message, .. } => message,
             other => panic!("expected a message, got {other:?}"),
         }
     }
 
-    async fn lose(&mut self) -> dunlin_transport::LinkError {
-        match self.next().await {
+    async fn expect_loss(&mut self) -> LinkError {
+        match self.next_event().await {
             ChannelEvent::Lost { error, .. } => error,
             other => panic!("expected a loss, got {other:?}"),
         }
