@@ -9,6 +9,8 @@
 #![doc = include_str!("../examples/beside.rs")]
 //! ```
 
+#[cfg(feature = "iroh-gossip")]
+pub mod bridge;
 mod config;
 mod driver;
 mod event;
@@ -17,6 +19,7 @@ mod handle;
 pub mod internal;
 mod payloads;
 mod proto;
+mod reserved;
 mod subscription;
 pub mod swarm;
 mod topic;
@@ -26,6 +29,7 @@ pub use config::Config;
 pub use dunlin_membership::{self as membership, identity, transport};
 pub use event::{Counters, Event, Gap, Message};
 pub use handle::{PubSub, PublishError};
+pub use reserved::{CheckedPublishError, ReservedTopic};
 pub use subscription::Subscription;
 pub use topic::{InvalidTopic, Topic};
 pub use validator::Verdict;
