@@ -6,8 +6,8 @@ use std::{
     time::{Duration, Instant},
 };
 
-use anyhow::{Context, Result, bail};
-use dunlin_tests::process::{Lab, Machine, Running, eventually};
+use anyhow::{Context, Result, bail, ensure};
+use dunlin_tests::process::{Host, Lab, Machine, Running, eventually};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Product {
@@ -16,41 +16,32 @@ pub(crate) enum Product {
 }
 
 pub(crate) struct Cluster {
-    /// By host. Taking one out kills it.
+    /// The node of each host, by the host's index. A node that is taken out is killed.
     pub(crate) nodes: BTreeMap<usize, Running>,
     pub(crate) product: Product,
     pub(crate) lab: Lab,
+    /// The data folders of Dunlin's nodes.
     _machines: Vec<Machine>,
 }
 
 impl Cluster {
     /// Returns once every node lists every other. Both products run on their default settings.
     pub(crate) fn start(product: Product, dunlin: &str, size: u8) -> Result<Self> {
-        let (lab, mut nodes, mut machines) =
-            (Lab::new(size)?, BTreeMap::new(), Vec::<Machine>::new());
+        let lab = Lab::new(size)?;
+        let mut nodes = BTreeMap::new();
+        let mut machines = Vec::new();
         for (number, host) in lab.hosts.iter().enumerate() {
-            let name = format!("h{number}");
-            let node = if product == Product::Dunlin {
-                let ticket =
-                    machines.first().map(|founder| founder.run(&["invite"])).transpose()?;
-                let mut flags = vec!["--name", &name];
-                flags.extend(ticket.iter().flat_map(|ticket| ["--join", ticket]));
-                let machine = machines.push_mut(host.machine(dunlin)?);
-                machine.up(&flags)?;
-                machine.take_node()?
-            } else {
-                let mut serf = host.command(&["serf", "agent", "-profile=lan", "-node", &name]);
-                serf.arg(format!("-bind={}", host.ip));
-                serf.args((number > 0).then(|| format!("-join={}", lab.hosts[0].ip)));
-                let node = Running::spawn(serf, &[])?;
-                eventually(|| {
-                    node.output()?.contains("agent running").then_some(()).context(node.log()?)
-                })
-                .context("Serf did not start; it comes with `apt-get install serf`")?;
-                node
+            let name = name(number);
+            let node = match product {
+                Product::Dunlin => {
+                    let machine = start_dunlin(host, &name, dunlin, machines.first())?;
+                    machines.push_mut(machine).take_node()?
+                }
+                Product::Serf => start_serf(host, &name, lab.hosts[..number].first())?,
             };
             nodes.insert(number, node);
         }
+
         let cluster = Self { nodes, product, lab, _machines: machines };
         cluster.time_until(|living| living == usize::from(size))?;
         Ok(cluster)
@@ -60,10 +51,12 @@ impl Cluster {
     pub(crate) fn time_until(&self, is_right: impl Fn(usize) -> bool) -> Result<Duration> {
         let start = Instant::now();
         while start.elapsed() < Duration::from_secs(300) {
-            let counts = self.nodes.keys().map(|number| self.living(*number));
-            if counts.collect::<Result<Vec<_>>>()?.into_iter().all(&is_right) {
+            let counts: Vec<usize> =
+                self.nodes.keys().map(|number| self.living(*number)).collect::<Result<_>>()?;
+            if counts.into_iter().all(&is_right) {
                 return Ok(start.elapsed());
             }
+            // Reading the logs takes CPU from the nodes, so a larger cluster is asked less often.
             sleep(Duration::from_millis(self.nodes.len() as u64 * 2));
         }
         bail!("the lists of {:?} did not settle", self.product)
@@ -71,29 +64,88 @@ impl Cluster {
 
     /// How often any node has called any other dead.
     pub(crate) fn deaths(&self) -> Result<usize> {
-        let deaths =
-            |number: &usize| Ok(self.changes(*number)?.iter().filter(|(_, lives)| !lives).count());
-        self.nodes.keys().map(deaths).sum()
+        let mut deaths = 0;
+        for node in self.nodes.values() {
+            deaths += self.changes(node)?.iter().filter(|(_, state)| *state == State::Dead).count();
+        }
+        Ok(deaths)
     }
 
+    /// How many members a node counts as alive, itself included.
     fn living(&self, number: usize) -> Result<usize> {
-        let mut members = BTreeMap::from_iter(self.changes(number)?);
-        members.insert(format!("h{number}"), true);
-        Ok(members.into_values().filter(|lives| *lives).count())
+        // A later change of a member replaces an earlier one.
+        let mut members = BTreeMap::from_iter(self.changes(&self.nodes[&number])?);
+        members.insert(name(number), State::Alive);
+        Ok(members.into_values().filter(|state| *state == State::Alive).count())
     }
 
     /// Each member that a node has called alive or dead, in order.
-    fn changes(&self, number: usize) -> Result<Vec<(String, bool)>> {
-        let (log, markers) = match self.product {
-            Product::Dunlin => (self.nodes[&number].log()?, ["is now dead", "is now alive"]),
-            Product::Serf => {
-                (self.nodes[&number].output()?, ["EventMemberFailed", "EventMemberJoin"])
+    fn changes(&self, node: &Running) -> Result<Vec<(String, State)>> {
+        let (log, dead, alive) = match self.product {
+            Product::Dunlin => (node.log()?, "is now dead", "is now alive"),
+            Product::Serf => (node.output()?, "EventMemberFailed", "EventMemberJoin"),
+        };
+
+        let mut changes = Vec::new();
+        for line in log.lines() {
+            let state = if line.contains(dead) {
+                State::Dead
+            } else if line.contains(alive) {
+                State::Alive
+            } else {
+                continue;
+            };
+            if let Some(name) = line.split(' ').find(|word| word.starts_with(NAME_PREFIX)) {
+                changes.push((name.to_owned(), state));
             }
-        };
-        let change = |line: &str| {
-            let lives = markers.iter().position(|marker| line.contains(marker))? == 1;
-            Some((line.split(' ').find(|word| word.starts_with('h'))?.to_owned(), lives))
-        };
-        Ok(log.lines().filter_map(change).collect())
+        }
+        Ok(changes)
     }
+}
+
+#[derive(PartialEq, Eq)]
+enum State {
+    Alive,
+    Dead,
+}
+
+/// A member's name is found in a line of a log by this start.
+const NAME_PREFIX: char = 'h';
+
+fn name(number: usize) -> String {
+    format!("{NAME_PREFIX}{number}")
+}
+
+fn start_dunlin(
+    host: &Host,
+    name: &str,
+    dunlin: &str,
+    founder: Option<&Machine>,
+) -> Result<Machine> {
+    let mut flags = vec!["--name", name];
+    let ticket;
+    if let Some(founder) = founder {
+        ticket = founder.run(&["invite"])?;
+        flags.extend(["--join", &ticket]);
+    }
+
+    let mut machine = host.machine(dunlin)?;
+    machine.up(&flags)?;
+    Ok(machine)
+}
+
+fn start_serf(host: &Host, name: &str, founder: Option<&Host>) -> Result<Running> {
+    let mut serf = host.command(&["serf", "agent", "-profile=lan", "-node", name]);
+    serf.arg(format!("-bind={}", host.ip));
+    if let Some(founder) = founder {
+        serf.arg(format!("-join={}", founder.ip));
+    }
+
+    let node = Running::spawn(serf, &[])?;
+    let started = eventually(|| {
+        ensure!(node.output()?.contains("agent running"), node.log()?);
+        Ok(())
+    });
+    started.context("Serf did not start; it comes with `apt-get install serf`")?;
+    Ok(node)
 }

@@ -15,7 +15,7 @@ use dunlin_tests::{
 };
 use serde_json::Value;
 
-use crate::{Experiment, header, median};
+use crate::report::{Experiment, Summary, header, median};
 
 pub(crate) const EXPERIMENTS: &[Experiment] =
     &[("scan", scan), ("start", start), ("notice", notice)];
@@ -37,8 +37,8 @@ fn fill(library: &Path, items: usize, files: usize, len: usize) -> Result<()> {
     Ok(())
 }
 
-/// Waits, however long it takes, until the node has nothing left to scan.
-fn at_rest(machine: &Machine, items: usize) -> Result<Value> {
+/// Waits, however long it takes, until the node has nothing left to scan. Returns its `library`.
+fn wait_for_scans(machine: &Machine, items: usize) -> Result<Value> {
     loop {
         let library = machine.json(&["library"])?;
         if library["scanning"] == 0 && library["items"] == items {
@@ -48,44 +48,61 @@ fn at_rest(machine: &Machine, items: usize) -> Result<Value> {
     }
 }
 
-fn seconds(work: impl FnOnce() -> Result<()>) -> Result<f64> {
+fn seconds<T>(work: impl FnOnce() -> Result<T>) -> Result<f64> {
     let start = Instant::now();
-    work().map(|()| start.elapsed().as_secs_f64())
+    work()?;
+    Ok(start.elapsed().as_secs_f64())
+}
+
+/// The seconds in which a new node scans a library.
+fn time_dunlin(dunlin: &str, library: &Path, items: usize) -> Result<f64> {
+    let machine = Machine::cluster(dunlin, &["a"])?.remove(0);
+    seconds(|| {
+        machine.run(&["library", &library.to_string_lossy()])?;
+        wait_for_scans(&machine, items)
+    })
+}
+
+/// The seconds in which `xargs` with these arguments goes through a library's files.
+fn time_xargs(args: &str, library: &Path) -> Result<f64> {
+    let mut shell = Command::new("sh");
+    shell.current_dir(library).arg("-c");
+    shell.arg(format!("find . -type f -print0 | xargs -0 {args} >/dev/null"));
+    seconds(|| Running::spawn(shell, &[])?.finish()?.ok()).context("this needs Debian's b3sum")
 }
 
 fn scan(dunlin: &str) -> Result<()> {
     let cores = thread::available_parallelism()?;
-    // `b3sum` spreads one file over the cores, and `xargs` many.
-    let peers = ["b3sum".into(), format!("-P {cores} -n 2000 b3sum --num-threads 1 --no-mmap")];
+    // Alone, `b3sum` spreads each file over the cores, which suits large files. Small files go
+    // faster when `xargs` runs a `b3sum` on each core.
+    let on_each_core = format!("-P {cores} -n 2000 b3sum --num-threads 1 --no-mmap");
+
     header(&["the first scan of", "Dunlin", "b3sum", "b3sum on each core", "speed, to the better"]);
     for (label, items, files, len) in [
         ("one file of 4 GiB", 1, 1, 4 << 30),
         ("4,000 files of 1 MiB", 40, 100, 1 << 20),
         ("100,000 files of 16 KiB", 1000, 100, 16 << 10),
     ] {
-        let (library, mut times) = (tempfile::tempdir()?, <[Vec<f64>; 3]>::default());
+        let library = tempfile::tempdir()?;
         fill(library.path(), items, files, len)?;
+
+        let mut ours = Vec::new();
+        let mut one = Vec::new();
+        let mut each = Vec::new();
         for _ in 0..RUNS {
-            let machine = Machine::cluster(dunlin, &["a"])?.remove(0);
-            times[0].push(seconds(|| {
-                machine.run(&["library", &library.path().to_string_lossy()])?;
-                at_rest(&machine, items).map(drop)
-            })?);
-            drop(machine);
-            for (peer, times) in peers.iter().zip(&mut times[1..]) {
-                let (mut shell, line) = (Command::new("sh"), "find . -type f -print0 | xargs -0");
-                shell.current_dir(&library).arg("-c").arg(format!("{line} {peer} >/dev/null"));
-                let run = || Running::spawn(shell, &[])?.finish()?.ok().map(drop);
-                times.push(seconds(run).context("this needs Debian's b3sum")?);
-            }
+            ours.push(time_dunlin(dunlin, library.path(), items)?);
+            one.push(time_xargs("b3sum", library.path())?);
+            each.push(time_xargs(&on_each_core, library.path())?);
         }
-        let [ours, one, each] = times.map(median);
+
+        let [ours, one, each] = [ours, one, each].map(|times| median(&times));
         let ratio = one.min(each) / ours;
         println!("| {label} | {ours:.2} s | {one:.2} s | {each:.2} s | {ratio:.2} |");
     }
     Ok(())
 }
 
+/// A node starts again on a library that it has indexed.
 fn start(dunlin: &str) -> Result<()> {
     header(&["items of 100 files", "all offered", "all checked and watched", "hashed", "holds"]);
     for items in [0, 1000, 10_000] {
@@ -93,26 +110,32 @@ fn start(dunlin: &str) -> Result<()> {
         machine.down()?;
         fill(&machine.item(""), items, 100, 100)?;
         machine.up(&[])?;
-        at_rest(&machine, items)?;
-        let mut figures = <[Vec<f64>; 4]>::default();
+        wait_for_scans(&machine, items)?;
+
+        let mut ready = Vec::new();
+        let mut checked = Vec::new();
+        let mut held = Vec::new();
+        let mut hashed = 0.0;
         for _ in 0..RUNS {
             machine.down()?;
             let start = Instant::now();
             machine.up(&[])?;
-            figures[0].push(start.elapsed().as_secs_f64());
+            ready.push(start.elapsed().as_secs_f64());
             ensure!(machine.json(&["library"])?["items"] == items, "it is ready without its items");
-            let hashed = at_rest(&machine, items)?["counters"]["bytes_hashed"].as_f64();
-            figures[1].push(start.elapsed().as_secs_f64());
-            figures[2].extend(hashed);
-            figures[3].push(machine.node()?.resident_bytes()? as f64 / 1e6);
+
+            let library = wait_for_scans(&machine, items)?;
+            checked.push(start.elapsed().as_secs_f64());
+            hashed += library["counters"]["bytes_hashed"].as_f64().unwrap_or_default();
+            held.push(machine.node()?.resident_bytes()? as f64 / 1e6);
         }
-        let hashed: f64 = figures[2].iter().sum();
-        let [ready, checked, _, held] = figures.map(median);
+
+        let [ready, checked, held] = [ready, checked, held].map(|figures| median(&figures));
         println!("| {items} | {ready:.2} s | {checked:.2} s | {hashed} bytes | {held:.0} MB |");
     }
     Ok(())
 }
 
+/// An item is copied into a library by hand, and the other members come to list it.
 fn notice(dunlin: &str) -> Result<()> {
     let machines = Machine::cluster(dunlin, &["a", "b", "c", "d"])?;
     fill(&machines[0].item(""), 1000, 1, 100)?;
@@ -125,12 +148,15 @@ fn notice(dunlin: &str) -> Result<()> {
         fs::create_dir(&item)?;
         times.push(seconds(|| {
             folder::write(&item, &[("file", &noise(1, 1 << 20)), ("version.ini", b"1")])?;
-            let lists = |peer: &Machine| peer.wait_for(&["ls"], |rows| !rows[count].is_null());
-            machines[1..].iter().try_for_each(|peer| lists(peer).map(drop))
+            for peer in &machines[1..] {
+                peer.wait_for(&["ls"], |rows| !rows[count].is_null())?;
+            }
+            Ok(())
         })?);
     }
-    let most = times.iter().copied().fold(0.0, f64::max);
+
+    let Summary { median, most, .. } = Summary::of(times);
     header(&["from a copy into a library of 1,000 items", "median", "most"]);
-    println!("| until three others list it | {:.2} s | {most:.2} s |", median(times));
+    println!("| until three others list it | {median:.2} s | {most:.2} s |");
     Ok(())
 }

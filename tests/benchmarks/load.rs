@@ -1,6 +1,10 @@
 //! One timed run: eight nodes of either product in this process, over real QUIC on loopback.
+//!
+//! The order and the [`Outcome`] pass as JSON. `measure against` gives orders to the `measure` of an
+//! earlier commit too, so the names in that JSON must stay.
 
 use std::{
+    fmt,
     net::Ipv4Addr,
     sync::{
         Arc,
@@ -36,9 +40,9 @@ const QUIET: Duration = Duration::from_secs(2);
 #[derive(Debug, Clone, Copy, Serialize, Deserialize)]
 pub(crate) enum Carrier {
     Dunlin,
-    /// With room for the payloads, and for a million events in a subscription.
+    /// iroh-gossip, with room for the payloads, and for a million events in a subscription.
     Gossip,
-    /// The same with Dunlin's time-outs, so that it advertises and grafts less under load.
+    /// iroh-gossip with Dunlin's time-outs, so that it advertises and grafts less under load.
     PatientGossip,
 }
 
@@ -49,6 +53,12 @@ pub(crate) struct Load {
     /// Messages a second from each sender, or else as many as are taken.
     pub(crate) rate: Option<u32>,
     pub(crate) seconds: u32,
+}
+
+impl fmt::Display for Load {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        write!(f, "{} sending {} bytes", self.senders, self.bytes)
+    }
 }
 
 #[derive(Debug, Clone, Copy, Serialize, Deserialize)]
@@ -70,20 +80,32 @@ enum Sender {
 /// A node, and the payloads that it gets from the others.
 type Peer = (Sender, BoxStream<'static, Bytes>);
 
+/// Runs an order, which is a [`Carrier`] and a [`Load`], and prints the outcome.
+pub(crate) fn run_order(order: &str) -> Result<()> {
+    let (carrier, load) = serde_json::from_str(order)?;
+    println!("{}", serde_json::to_string(&run(carrier, load)?)?);
+    Ok(())
+}
+
 #[tokio::main]
-pub(crate) async fn run(carrier: Carrier, load: Load) -> Result<Outcome> {
+async fn run(carrier: Carrier, load: Load) -> Result<Outcome> {
     let peers = match carrier {
         Carrier::Dunlin => dunlin().await?,
         Carrier::Gossip => gossip(PlumtreeConfig::default()).await?,
         Carrier::PatientGossip => {
-            let (mut config, ours) = (PlumtreeConfig::default(), pubsub::Config::default());
-            (config.graft_timeout_1, config.graft_timeout_2) =
-                (ours.graft_timeout, ours.graft_retry);
-            config.dispatch_timeout = ours.advert_delay;
+            let ours = pubsub::Config::default();
+            let config = PlumtreeConfig {
+                graft_timeout_1: ours.graft_timeout,
+                graft_timeout_2: ours.graft_retry,
+                dispatch_timeout: ours.advert_delay,
+                ..PlumtreeConfig::default()
+            };
             gossip(config).await?
         }
     };
     let (senders, receivers): (Vec<_>, Vec<_>) = peers.into_iter().unzip();
+
+    // Both products build their broadcast tree from the first messages, so those are not timed.
     sleep(3 * SECOND).await;
     let warm_up = Load { rate: Some(20), seconds: 2, ..load };
     let (_, receivers) = measure(&senders, receivers, warm_up).await;
@@ -91,14 +113,19 @@ pub(crate) async fn run(carrier: Carrier, load: Load) -> Result<Outcome> {
 }
 
 async fn dunlin() -> Result<Vec<Peer>> {
-    let (secret, topic) = (ClusterSecret::generate(), "load".parse()?);
-    let (mut peers, mut founder) = (Vec::new(), None);
+    let secret = ClusterSecret::generate();
+    let topic = "load".parse()?;
+    let mut peers = Vec::new();
+    let mut founder = None;
     for _ in 0..NODES {
         let mut config = dunlin::Config::default();
         config.network = NetworkMode::Local;
         let node = Node::spawn(&NodeKey::generate(), secret.clone(), config).await?;
         node.membership().join([founder.get_or_insert(node.transport().addr()).clone()]);
-        let (me, subscription) = (node.id(), node.pubsub().subscribe(&topic));
+
+        // A Dunlin node also gets its own messages, which an iroh-gossip node does not.
+        let me = node.id();
+        let subscription = node.pubsub().subscribe(&topic);
         let payloads = stream::unfold(subscription, move |mut subscription| async move {
             loop {
                 if let pubsub::Event::Message(message) = subscription.next().await?
@@ -115,7 +142,8 @@ async fn dunlin() -> Result<Vec<Peer>> {
 }
 
 async fn gossip(config: PlumtreeConfig) -> Result<Vec<Peer>> {
-    let (mut peers, mut founder) = (Vec::new(), None);
+    let mut peers = Vec::new();
+    let mut founder = None;
     for _ in 0..NODES {
         let builder =
             Gossip::builder().max_message_size(128 << 10).broadcast_config(config.clone());
@@ -132,13 +160,16 @@ async fn gossip(config: PlumtreeConfig) -> Result<Vec<Peer>> {
     Ok(peers)
 }
 
+/// Applies a load, and hands the receivers back for the next one.
+///
 /// The last nodes send, since the founder's place in the overlay is special.
 async fn measure(
     senders: &[Sender],
     receivers: Vec<BoxStream<'static, Bytes>>,
     load: Load,
 ) -> (Outcome, Vec<BoxStream<'static, Bytes>>) {
-    let (start, sent) = (Instant::now(), Arc::new(AtomicU64::new(0)));
+    let start = Instant::now();
+    let sent = Arc::new(AtomicU64::new(0));
     let end = start + load.seconds * SECOND;
     let mut sending = JoinSet::new();
     for sender in &senders[NODES - load.senders..] {
@@ -147,9 +178,11 @@ async fn measure(
     let receiving = receivers.into_iter().map(|payloads| receive(payloads, start, end));
     let received = JoinSet::from_iter(receiving).join_all().await;
 
-    let mut delays = Vec::from_iter(received.iter().flat_map(|(delays, ..)| delays).copied());
+    let mut delays: Vec<u32> = received.iter().flat_map(|node| &node.delays).copied().collect();
     delays.sort_unstable();
-    let last = received.iter().map(|(_, last, _)| *last).max().unwrap_or_default();
+    let last = received.iter().map(|node| node.last).max().unwrap_or_default();
+
+    // A lone sender receives nothing, so it does not count among the listeners.
     let listeners = if load.senders == 1 { NODES - 1 } else { NODES };
     let percentile = |percent| delays.get(delays.len() * percent / 100).map(|us| f64::from(*us));
     let outcome = Outcome {
@@ -157,13 +190,13 @@ async fn measure(
         lost: (sent.load(Relaxed) * (NODES as u64 - 1)).abs_diff(delays.len() as u64),
         delays: [50, 99].map(|percent| percentile(percent).unwrap_or(f64::MAX) / 1e3),
     };
-    (outcome, received.into_iter().map(|(.., payloads)| payloads).collect())
+    (outcome, received.into_iter().map(|node| node.payloads).collect())
 }
 
-/// A payload starts with its time, and with a number that makes it unique.
+/// Sends until it is dropped. A payload starts with its time, and with a number that makes it unique.
 async fn send(sender: Sender, load: Load, start: Instant, sent: Arc<AtomicU64>) -> Result<()> {
-    let (mut ticks, mut unique) =
-        (load.rate.map(|rate| interval(SECOND / rate)), rand::random::<u64>());
+    let mut ticks = load.rate.map(|rate| interval(SECOND / rate));
+    let mut unique: u64 = rand::random();
     loop {
         if let Some(ticks) = &mut ticks {
             ticks.tick().await;
@@ -180,18 +213,27 @@ async fn send(sender: Sender, load: Load, start: Instant, sent: Arc<AtomicU64>) 
     }
 }
 
-/// Returns each delay in microseconds, and the time of the last delivery.
+/// What one node has received.
+struct Received {
+    /// The delay of each delivery, in microseconds.
+    delays: Vec<u32>,
+    /// The time from the start until the last delivery.
+    last: Duration,
+    payloads: BoxStream<'static, Bytes>,
+}
+
 async fn receive(
     mut payloads: BoxStream<'static, Bytes>,
     start: Instant,
     end: Instant,
-) -> (Vec<u32>, Duration, BoxStream<'static, Bytes>) {
-    let (mut delays, mut last) = (Vec::new(), Duration::ZERO);
+) -> Received {
+    let mut delays = Vec::new();
+    let mut last = Duration::ZERO;
     let deadline = |last| (end.max(start + last) + QUIET).into();
     while let Ok(Some(payload)) = timeout_at(deadline(last), payloads.next()).await {
         last = start.elapsed();
         let sent = u32::from_le_bytes(std::array::from_fn(|index| payload[index]));
         delays.push((last.as_micros() as u32).saturating_sub(sent));
     }
-    (delays, last, payloads)
+    Received { delays, last, payloads }
 }

@@ -1,8 +1,15 @@
-//! `measure sim|bench DUNLIN [NAME]`: runs experiments, and prints their tables in Markdown.
+//! `measure`: runs the experiments behind `docs/performance.md`, and prints their tables.
+//!
+//! - `sim` runs simulations, on virtual time and on any system. They are in [`simulated`].
+//! - `bench` runs real nodes beside other tools, in network namespaces.
+//! - `against` runs real nodes of two builds of Dunlin.
+//! - `soak` runs real nodes under faults, and checks what they have kept.
+//! - `load` is one run of a broadcast benchmark, which the others start as a process of its own.
 
 #[cfg(unix)]
+mod against;
+#[cfg(unix)]
 mod cluster;
-mod cost;
 #[cfg(unix)]
 mod library;
 #[cfg(unix)]
@@ -15,11 +22,10 @@ mod membership;
 mod messages;
 #[cfg(unix)]
 mod raft;
-mod seeds;
-mod sim;
+mod report;
+mod simulated;
 #[cfg(unix)]
 mod soak;
-mod spread;
 #[cfg(unix)]
 mod tools;
 #[cfg(unix)]
@@ -27,71 +33,56 @@ mod topics;
 #[cfg(unix)]
 mod transfer;
 
-use std::{env, process};
+use std::env;
 
 use anyhow::{Result, bail, ensure};
-use dunlin_tests::process::memory_of;
 
-/// It is given the path of the `dunlin` binary.
-type Experiment = (&'static str, fn(&str) -> Result<()>);
+use crate::report::Experiment;
+
+const USAGE: &str = "usage: measure sim|bench DUNLIN [NAME…]
+       measure sim DUNLIN --seeds N
+       measure against OLD_DUNLIN NEW_DUNLIN [NAME…] [--runs N] [--shrink N]
+       measure soak DUNLIN [MINUTES]";
+
+#[cfg(unix)]
+const BENCHMARKS: [&[Experiment]; 6] = [
+    transfer::EXPERIMENTS,
+    library::EXPERIMENTS,
+    raft::EXPERIMENTS,
+    meeting::EXPERIMENTS,
+    messages::EXPERIMENTS,
+    membership::EXPERIMENTS,
+];
 
 fn main() -> Result<()> {
-    let args = Vec::from_iter(env::args());
-    let (experiments, dunlin, wanted) = match &args[..] {
-        [_, kind, _, flag, seeds] if kind == "sim" && flag == "--seeds" => {
-            return seeds::run(seeds);
-        }
-        [_, kind, dunlin, wanted @ ..] if kind == "sim" => {
-            ([sim::EXPERIMENTS, spread::EXPERIMENTS].concat(), dunlin, wanted)
-        }
+    let args: Vec<String> = env::args().skip(1).collect();
+    let args: Vec<&str> = args.iter().map(String::as_str).collect();
+
+    match &args[..] {
+        ["sim", _, "--seeds", seeds] => simulated::seeds::run(seeds),
+        ["sim", dunlin, wanted @ ..] => run(simulated::EXPERIMENTS, dunlin, wanted),
         #[cfg(unix)]
-        [_, kind, dunlin, wanted @ ..] if kind == "bench" => (
-            [
-                transfer::EXPERIMENTS,
-                library::EXPERIMENTS,
-                raft::EXPERIMENTS,
-                meeting::EXPERIMENTS,
-                messages::EXPERIMENTS,
-                membership::EXPERIMENTS,
-            ]
-            .concat(),
-            dunlin,
-            wanted,
-        ),
+        ["bench", dunlin, wanted @ ..] => run(&BENCHMARKS.concat(), dunlin, wanted),
         #[cfg(unix)]
-        [_, kind, dunlin, minutes @ ..] if kind == "soak" => {
-            return soak::run(dunlin, minutes.first());
-        }
+        ["against", old, new, args @ ..] => against::run(old, new, args),
         #[cfg(unix)]
-        [_, kind, order] if kind == "load" => {
-            let (carrier, load) = serde_json::from_str(order)?;
-            println!("{}", serde_json::to_string(&load::run(carrier, load)?)?);
-            return Ok(());
-        }
-        _ => bail!("usage: measure sim|bench DUNLIN [NAME], or measure soak DUNLIN [MINUTES]"),
-    };
-    let names = Vec::from_iter(experiments.iter().map(|(name, _)| *name));
-    ensure!(wanted.iter().all(|name| names.contains(&name.as_str())), "choose from {names:?}");
-    for (name, run) in &experiments {
-        if wanted.is_empty() || wanted.iter().any(|wanted| wanted == name) {
+        ["soak", dunlin, minutes @ ..] => soak::run(dunlin, minutes.first().copied()),
+        #[cfg(unix)]
+        ["load", order] => load::run_order(order),
+        _ => bail!(USAGE),
+    }
+}
+
+/// Runs the experiments that are `wanted`, or all of them if none is.
+fn run(experiments: &[Experiment], dunlin: &str, wanted: &[&str]) -> Result<()> {
+    let names: Vec<&str> = experiments.iter().map(|(name, _)| *name).collect();
+    ensure!(wanted.iter().all(|name| names.contains(name)), "choose from {names:?}");
+
+    for (name, experiment) in experiments {
+        if wanted.is_empty() || wanted.contains(name) {
             println!("\n## {name}\n");
-            run(dunlin)?;
+            experiment(dunlin)?;
         }
     }
     Ok(())
-}
-
-fn header(columns: &[&str]) {
-    println!("| {} |\n|{}", columns.join(" | "), "---|".repeat(columns.len()));
-}
-
-/// The bytes that this process holds.
-fn resident() -> Result<f64> {
-    Ok(memory_of(process::id(), "VmRSS:")? as f64)
-}
-
-#[cfg(unix)]
-fn median(mut values: Vec<f64>) -> f64 {
-    values.sort_by(f64::total_cmp);
-    values[values.len() / 2]
 }

@@ -8,27 +8,38 @@ use std::{
 use anyhow::Result;
 use dunlin_tests::process::{Host, Lab, Machine, Running};
 
-use crate::{Experiment, header, median, tools::until};
+use crate::{
+    report::{Experiment, Summary, header},
+    tools::poll_until,
+};
 
 pub(crate) const EXPERIMENTS: &[Experiment] = &[("meet", meet)];
 
 const RUNS: usize = 5;
+/// The flags of a node that has only the lab's own DHT to find others by.
 const ON_DHT: [&str; 3] = ["--no-mdns", "--dht-bootstrap", "127.0.0.1:6881"];
 
 fn meet(dunlin: &str) -> Result<()> {
     header(&["from the last start until all list all", "median", "most"]);
     let row = |label: &str, times: Vec<f64>| {
-        let most = times.iter().copied().fold(0.0, f64::max);
-        println!("| {label} | {:.1} s | {most:.1} s |", median(times));
+        let Summary { median, most, .. } = Summary::of(times);
+        println!("| {label} | {median:.1} s | {most:.1} s |");
     };
-    let by_mdns = |_| time(dunlin, &Vec::from_iter(&Lab::new(5)?.hosts), &[], &mut Vec::new());
-    row("five hosts at once, by mDNS", (0..RUNS).map(by_mdns).collect::<Result<_>>()?);
+
+    let mut by_mdns = Vec::new();
+    for _ in 0..RUNS {
+        let lab = Lab::new(5)?;
+        let hosts: Vec<&Host> = lab.hosts.iter().collect();
+        by_mdns.push(time(dunlin, &hosts, &[], &mut Vec::new())?);
+    }
+    row("five hosts at once, by mDNS", by_mdns);
 
     let services = env::current_exe()?.with_file_name("stock-services");
     for name in ["n0-mainline", "libtorrent"] {
-        let (mut six, mut newcomer) = (Vec::new(), Vec::new());
+        let mut six = Vec::new();
+        let mut newcomer = Vec::new();
         for _ in 0..RUNS {
-            let (lab, mut machines) = (Lab::new(1)?, Vec::new());
+            let lab = Lab::new(1)?;
             let host = &lab.hosts[0];
             let dht = match name {
                 "libtorrent" => host.python("dht.py", &["127.0.0.1"]),
@@ -36,6 +47,8 @@ fn meet(dunlin: &str) -> Result<()> {
             };
             let dht = Running::spawn(dht, &[])?;
             dht.wait_for_log("ready")?;
+
+            let mut machines = Vec::new();
             six.push(time(dunlin, &[host; 6], &ON_DHT, &mut machines)?);
             thread::sleep(Duration::from_secs(1));
             newcomer.push(time(dunlin, &[host], &ON_DHT, &mut machines)?);
@@ -46,19 +59,24 @@ fn meet(dunlin: &str) -> Result<()> {
     Ok(())
 }
 
-/// Starts a node on each host at once, and adds them to `machines`.
+/// Starts a node on each host at once, and adds them to `machines`. Returns the seconds until all
+/// of `machines` list each other.
 fn time(dunlin: &str, hosts: &[&Host], flags: &[&str], machines: &mut Vec<Machine>) -> Result<f64> {
     let start = Instant::now();
-    thread::scope(|scope| {
-        let starts = Vec::from_iter(
-            hosts.iter().map(|host| scope.spawn(|| host.node(dunlin, "passphrase", flags))),
-        );
-        starts.into_iter().try_for_each(|start| {
-            start.join().expect("it does not panic").map(|machine| machines.push(machine))
-        })
-    })?;
+    machines.extend(start_at_once(dunlin, hosts, flags)?);
     for machine in &*machines {
-        until(20, || Ok(machine.json(&["status"])?["members"] == machines.len()))?;
+        poll_until(20, || Ok(machine.json(&["status"])?["members"] == machines.len()))?;
     }
     Ok(start.elapsed().as_secs_f64())
+}
+
+/// Starts a node on each host at the same time. They have one passphrase, and no ticket.
+pub(crate) fn start_at_once(dunlin: &str, hosts: &[&Host], flags: &[&str]) -> Result<Vec<Machine>> {
+    thread::scope(|scope| {
+        let mut starts = Vec::new();
+        for host in hosts {
+            starts.push(scope.spawn(|| host.node(dunlin, "passphrase", flags)));
+        }
+        starts.into_iter().map(|start| start.join().expect("a start does not panic")).collect()
+    })
 }

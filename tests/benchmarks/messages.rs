@@ -2,17 +2,18 @@
 
 use std::{
     env,
-    io::{BufWriter, Write},
+    io::{BufWriter, Read, Write},
+    path::Path,
     process::Stdio,
 };
 
 use anyhow::{Context, Result, ensure};
-use dunlin_tests::process::{Lab, Machine, Running};
+use dunlin_tests::process::{Lab, Machine, Running, eventually};
 use rustix::process::Signal;
 
 use crate::{
-    Experiment, header,
     load::{Carrier, Load, Outcome},
+    report::{Experiment, Summary, header},
     topics,
 };
 
@@ -23,48 +24,53 @@ const CARRIERS: [Carrier; 3] = [Carrier::Dunlin, Carrier::Gossip, Carrier::Patie
 const COLUMNS: [&str; 4] = ["Dunlin", "iroh-gossip", "patient", "ratio to the better"];
 const RUNS: usize = 5;
 
-/// For each carrier, its runs.
-fn compare(load: Load) -> Result<[Vec<Outcome>; 3]> {
-    let (program, mut outcomes) = (env::current_exe()?, <[Vec<_>; 3]>::default());
+/// The loads of `rate`, in which each sender sends as fast as it can.
+pub(crate) const RATE_LOADS: [Load; 3] = [
+    Load { senders: 1, bytes: 256, rate: None, seconds: 5 },
+    Load { senders: 8, bytes: 256, rate: None, seconds: 5 },
+    Load { senders: 1, bytes: 64 << 10, rate: None, seconds: 5 },
+];
+
+/// The runs of each of the [`CARRIERS`].
+type Runs = [Vec<Outcome>; 3];
+
+/// Has the program `measure` make one run, in a lab of its own.
+pub(crate) fn run_in_lab(measure: &Path, carrier: Carrier, load: Load) -> Result<Outcome> {
+    let lab = Lab::new(1)?;
+    let order = serde_json::to_string(&(carrier, load))?;
+    let command = lab.hosts[0].command(&[&measure.to_string_lossy(), "load", &order]);
+    Ok(serde_json::from_str(&Running::spawn(command, &[])?.finish()?.ok()?)?)
+}
+
+fn compare(load: Load) -> Result<Runs> {
+    let measure = env::current_exe()?;
+    let mut runs = Runs::default();
     for _ in 0..RUNS {
-        for (carrier, outcomes) in CARRIERS.iter().zip(&mut outcomes) {
-            let (lab, order) = (Lab::new(1)?, serde_json::to_string(&(carrier, load))?);
-            let command = lab.hosts[0].command(&[&program.to_string_lossy(), "load", &order]);
-            outcomes.push(serde_json::from_str(&Running::spawn(command, &[])?.finish()?.ok()?)?);
+        for (carrier, outcomes) in CARRIERS.into_iter().zip(&mut runs) {
+            outcomes.push(run_in_lab(&measure, carrier, load)?);
         }
     }
-    Ok(outcomes)
+    Ok(runs)
 }
 
-/// Prints the median, the least and the most, and the ratio of Dunlin's median to the `better`.
-fn row(
-    label: &str,
-    runs: &[Vec<Outcome>; 3],
-    of: fn(&Outcome) -> f64,
-    better: fn(f64, f64) -> f64,
-) {
-    let sorted = runs.each_ref().map(|runs| {
-        let mut values = Vec::from_iter(runs.iter().map(of));
-        values.sort_by(f64::total_cmp);
-        [values[RUNS / 2], values[0], values[RUNS - 1]]
-    });
-    let digits = if sorted[0][0] < 100.0 { 2 } else { 0 };
-    let cells = sorted
-        .map(|[median, min, max]| format!("{median:.digits$} ({min:.digits$} to {max:.digits$})"));
-    let ratio = sorted[0][0] / better(sorted[1][0], sorted[2][0]);
-    println!("| {label} | {} | {ratio:.2} |", cells.join(" | "));
+/// Prints a figure for each carrier, and the ratio of Dunlin's to the `better` of the other two.
+fn row(label: &str, runs: &Runs, figure: fn(&Outcome) -> f64, better: fn(f64, f64) -> f64) {
+    let [ours, gossip, patient] = runs.each_ref().map(|runs| Summary::of(runs.iter().map(figure)));
+    let digits = ours.digits();
+    let ratio = ours.median / better(gossip.median, patient.median);
+    println!("| {label} | {ours:.digits$} | {gossip:.digits$} | {patient:.digits$} | {ratio:.2} |");
 }
 
-fn losses(runs: &[Vec<Outcome>; 3]) {
+fn losses(runs: &Runs) {
     let lossy = |runs: &Vec<Outcome>| runs.iter().filter(|run| run.lost > 0).count().to_string();
     println!("| runs that lost messages | {} | |", runs.each_ref().map(lossy).join(" | "));
 }
 
 fn rate(_: &str) -> Result<()> {
     header(&[&["messages a second at each receiver"][..], &COLUMNS].concat());
-    for (senders, bytes) in [(1, 256), (8, 256), (1, 64 << 10)] {
-        let runs = compare(Load { senders, bytes, rate: None, seconds: 5 })?;
-        row(&format!("{senders} sending {bytes} bytes"), &runs, |run| run.rate, f64::max);
+    for load in RATE_LOADS {
+        let runs = compare(load)?;
+        row(&load.to_string(), &runs, |run| run.rate, f64::max);
         losses(&runs);
     }
     Ok(())
@@ -84,10 +90,13 @@ fn memory(dunlin: &str) -> Result<()> {
     const STEP: usize = 1_000_000;
     const STEPS: usize = 10;
     let machines = Machine::cluster(dunlin, &["author", "reader", "idler"])?;
+
+    // The harness would write the reader's output to a file, and that is gigabytes.
     let mut reader = machines[1].command(&["sub", "t", "--count", &(STEP * STEPS).to_string()]);
     let mut reader = reader.stdout(Stdio::null()).stderr(Stdio::piped()).spawn()?;
     let mut subscribed = [0; "subscribed\n".len()];
-    std::io::Read::read_exact(reader.stderr.as_mut().context("no pipe")?, &mut subscribed)?;
+    reader.stderr.as_mut().context("no pipe")?.read_exact(&mut subscribed)?;
+
     let idler = machines[2].subscribe(&["t"])?;
     idler.signal(Signal::STOP)?;
 
@@ -95,16 +104,20 @@ fn memory(dunlin: &str) -> Result<()> {
     for step in 1..=STEPS {
         let mut publisher = machines[0].command(&["pub", "t"]).stdin(Stdio::piped()).spawn()?;
         let mut input = BufWriter::new(publisher.stdin.take().context("no pipe")?);
-        (0..STEP).try_for_each(|number| writeln!(input, "{number:256}"))?;
+        for number in 0..STEP {
+            writeln!(input, "{number:256}")?;
+        }
         drop(input.into_inner()?);
         ensure!(publisher.wait()?.success(), "`pub` failed");
+
         let size =
             |machine: &Machine| Ok((machine.node()?.resident_bytes()? / 1_000_000).to_string());
         let sizes: Vec<_> = machines.iter().map(size).collect::<Result<_>>()?;
         println!("| {step} million | {} |", sizes.join(" | "));
     }
-    let ended =
-        dunlin_tests::process::eventually(|| reader.try_wait()?.context("some are missing"));
+
+    // The reader ends at its count. If it has not, stopping its node ends it.
+    let ended = eventually(|| reader.try_wait()?.context("some are missing"));
     drop(machines);
     ensure!(reader.wait()?.success() && ended.is_ok(), "the reader did not get every message");
     println!("\nThe reader got every message.");

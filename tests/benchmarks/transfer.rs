@@ -9,12 +9,15 @@ use std::{
 };
 
 use anyhow::{Context, Result};
-use dunlin_tests::process::Lab;
+use dunlin_tests::{
+    folder,
+    process::{Host, Lab},
+};
 use tempfile::TempDir;
 
 use crate::{
-    Experiment, header, median,
-    tools::{BLOBS, DUNLIN, Job, LIBTORRENT, RSYNC, STREAM, SYNCTHING, Tool, until},
+    report::{Experiment, Summary, header, median},
+    tools::{BLOBS, DUNLIN, Job, LIBTORRENT, RSYNC, STREAM, SYNCTHING, Tool, poll_until},
 };
 
 pub(crate) const EXPERIMENTS: &[Experiment] = &[
@@ -29,27 +32,65 @@ pub(crate) const EXPERIMENTS: &[Experiment] = &[
 
 const MIB: u64 = 1 << 20;
 const RUNS: usize = 3;
+/// The rate of a slow link, in Mbit/s.
+const SLOW_MBIT: u32 = 50;
 
-/// A library whose one item `x` has these many files of random bytes.
-fn library(files: usize, len: u64) -> Result<TempDir> {
-    let (library, mut noise) = (TempDir::new()?, blake3::Hasher::new().finalize_xof());
-    let x = library.path().join("x");
-    fs::create_dir(&x)?;
-    fs::write(x.join("version.ini"), "1")?;
-    for file in 0..files {
-        let mut bytes = io::BufReader::with_capacity(len.min(MIB) as usize, (&mut noise).take(len));
-        io::copy(&mut bytes, &mut File::create(x.join(file.to_string()))?)?;
+/// The content of an item: `count` files of `len` random bytes each.
+#[derive(Clone, Copy)]
+pub(crate) struct Files {
+    pub(crate) count: usize,
+    pub(crate) len: u64,
+}
+
+impl Files {
+    pub(crate) const LARGE: Self = Self { count: 1, len: 1 << 30 };
+    pub(crate) const SMALL: Self = Self { count: 10_000, len: 4096 };
+    /// What goes over slow links.
+    const MEDIUM: Self = Self { count: 1, len: 128 * MIB };
+
+    /// A library whose one item `x` has these files.
+    pub(crate) fn library(self) -> Result<TempDir> {
+        let library = TempDir::new()?;
+        let item = library.path().join("x");
+        fs::create_dir(&item)?;
+        fs::write(item.join("version.ini"), "1")?;
+
+        // All files are cut from one stream, so no tool can save work by finding equal chunks.
+        let mut noise = blake3::Hasher::new().finalize_xof();
+        let buffer_len = self.len.min(MIB) as usize;
+        for file in 0..self.count {
+            let mut bytes = io::BufReader::with_capacity(buffer_len, (&mut noise).take(self.len));
+            io::copy(&mut bytes, &mut File::create(item.join(file.to_string()))?)?;
+        }
+        Ok(library)
     }
-    Ok(library)
 }
 
-/// Hosts on links of 50 Mbit/s.
-fn shaped(count: u8) -> Result<Lab> {
+/// A lab whose hosts are all on slow links.
+fn slow_lab(count: u8) -> Result<Lab> {
     let lab = Lab::new(count)?;
-    (0..count.into()).try_for_each(|host| lab.shape(host, 50)).map(|()| lab)
+    for host in 0..lab.hosts.len() {
+        lab.shape(host, SLOW_MBIT)?;
+    }
+    Ok(lab)
 }
 
-/// Prints a row for each tool, and returns their medians.
+/// A job from the first of these hosts to the others.
+fn job<'a>(dunlin: &'a str, library: &'a TempDir, hosts: &'a [Host]) -> Job<'a> {
+    Job { dunlin, library: library.path(), hosts: hosts.iter().collect() }
+}
+
+/// Gives `work` a job whose source and receiver are on one host.
+pub(crate) fn on_loopback<T>(
+    dunlin: &str,
+    library: &Path,
+    work: impl FnOnce(&Job) -> Result<T>,
+) -> Result<T> {
+    let lab = Lab::new(1)?;
+    work(&Job { dunlin, library, hosts: vec![&lab.hosts[0]; 2] })
+}
+
+/// Prints a row for each tool, and returns their medians. The first tool is Dunlin.
 fn compare(job: &Job, tools: &[Tool]) -> Result<Vec<f64>> {
     let mut times = vec![Vec::new(); tools.len()];
     for _ in 0..RUNS {
@@ -57,7 +98,8 @@ fn compare(job: &Job, tools: &[Tool]) -> Result<Vec<f64>> {
             times.push(run(job).context(*name)?);
         }
     }
-    let medians = Vec::from_iter(times.iter().cloned().map(median));
+
+    let medians: Vec<f64> = times.iter().map(|times| median(times)).collect();
     header(&["tool", "median", "each run", "Dunlin's ratio to it"]);
     for (((name, _), times), time) in tools.iter().zip(times).zip(&medians) {
         println!("| {name} | {time:.2} s | {times:.2?} | {:.2} |", medians[0] / time);
@@ -65,96 +107,111 @@ fn compare(job: &Job, tools: &[Tool]) -> Result<Vec<f64>> {
     Ok(medians)
 }
 
+/// Eight hosts download from one at the same time.
 fn room(dunlin: &str) -> Result<()> {
-    let (lab, library) = (shaped(9)?, library(1, 128 * MIB)?);
-    let job = Job { dunlin, library: library.path(), hosts: &Vec::from_iter(&lab.hosts) };
-    let copy = (128 * MIB * 8) as f64 / 50e6;
-    let copies =
-        Vec::from_iter(compare(&job, &[DUNLIN, LIBTORRENT])?.iter().map(|time| time / copy));
-    println!("\nThat is {copies:.2?} times the {copy:.1} s of one copy.");
+    let lab = slow_lab(9)?;
+    let library = Files::MEDIUM.library()?;
+    let medians = compare(&job(dunlin, &library, &lab.hosts), &[DUNLIN, LIBTORRENT])?;
+
+    let one_copy = (Files::MEDIUM.len * 8) as f64 / (f64::from(SLOW_MBIT) * 1e6);
+    let copies: Vec<f64> = medians.iter().map(|time| time / one_copy).collect();
+    println!("\nThat is {copies:.2?} times the {one_copy:.1} s of one copy.");
     Ok(())
 }
 
 /// Messages from the source to a receiver, before the room's download and during it.
 fn busy(dunlin: &str) -> Result<()> {
-    let (lab, library) = (shaped(9)?, library(1, 128 * MIB)?);
-    let job = Job { dunlin, library: library.path(), hosts: &Vec::from_iter(&lab.hosts) };
-    let nodes = job.nodes(1)?;
+    let lab = slow_lab(9)?;
+    let library = Files::MEDIUM.library()?;
+    let nodes = job(dunlin, &library, &lab.hosts).nodes(1)?;
     let subscriber = nodes[8].subscribe(&["t"])?;
+
     let row = |label: &str, count: usize| {
         let mut delays = Vec::new();
         for _ in 0..count {
             thread::sleep(Duration::from_millis(100));
-            let (before, start) = (subscriber.output_len()?, Instant::now());
+            let before = subscriber.output_len()?;
+            let start = Instant::now();
             nodes[0].run(&["pub", "t", "hello"])?;
-            until(1, || Ok(subscriber.output_len()? > before))?;
+            poll_until(1, || Ok(subscriber.output_len()? > before))?;
             delays.push(start.elapsed().as_secs_f64() * 1e3);
         }
-        let most = delays.iter().copied().fold(0.0, f64::max);
-        println!("| {label} | {:.0} ms | {most:.0} ms |", median(delays));
+        let Summary { median, most, .. } = Summary::of(delays);
+        println!("| {label} | {median:.0} ms | {most:.0} ms |");
         anyhow::Ok(())
     };
     header(&["from the start of `pub` until `sub` prints", "median", "most"]);
     row("idle links", 20)?;
-    let gets = Vec::from_iter(nodes[1..].iter().map(|node| node.spawn(&["get", "x"])));
+
+    let mut gets = Vec::new();
+    for node in &nodes[1..] {
+        gets.push(node.spawn(&["get", "x"])?);
+    }
     row("full links", 80)?;
-    gets.into_iter().try_for_each(|get| get?.finish()?.ok().map(drop))?;
+    for get in gets {
+        get.finish()?.ok()?;
+    }
+
     let logs: String = nodes.iter().map(|node| node.node()?.log()).collect::<Result<_>>()?;
     println!("\nMembers were called dead {} times.", logs.matches("is now dead").count());
     Ok(())
 }
 
+/// One host downloads from one source and from four. Its link is as fast as theirs together.
 fn sources(dunlin: &str) -> Result<()> {
-    let (lab, library) = (shaped(5)?, library(1, 128 * MIB)?);
-    lab.shape(4, 200)?;
-    let [one, four] = [1, 4].map(|sources| {
-        let job = Job {
-            dunlin,
-            library: library.path(),
-            hosts: &Vec::from_iter(&lab.hosts[4 - sources..]),
-        };
+    const RECEIVER: usize = 4;
+    let lab = slow_lab(5)?;
+    lab.shape(RECEIVER, 4 * SLOW_MBIT)?;
+    let library = Files::MEDIUM.library()?;
+
+    let seconds_from = |sources: usize| {
+        let job = job(dunlin, &library, &lab.hosts[RECEIVER - sources..]);
         job.get(&job.nodes(sources)?[sources..])
-    });
-    let (one, four) = (one?, four?);
+    };
+    let one = seconds_from(1)?;
+    let four = seconds_from(4)?;
+
     header(&["from one source", "from four", "speed-up"]);
     println!("| {one:.1} s | {four:.1} s | {:.2} |", one / four);
     Ok(())
 }
 
-fn on_loopback<T>(dunlin: &str, library: &Path, work: impl FnOnce(&Job) -> Result<T>) -> Result<T> {
-    let lab = Lab::new(1)?;
-    work(&Job { dunlin, library, hosts: &[&lab.hosts[0]; 2] })
-}
-
 fn large(dunlin: &str) -> Result<()> {
     let tools = [DUNLIN, STREAM, RSYNC, LIBTORRENT, SYNCTHING, BLOBS];
-    on_loopback(dunlin, library(1, 1 << 30)?.path(), |job| compare(job, &tools).map(drop))
+    on_loopback(dunlin, Files::LARGE.library()?.path(), |job| compare(job, &tools))?;
+    Ok(())
 }
 
 fn small(dunlin: &str) -> Result<()> {
     let tools = [DUNLIN, RSYNC, LIBTORRENT, SYNCTHING, BLOBS];
-    on_loopback(dunlin, library(10_000, 4096)?.path(), |job| compare(job, &tools).map(drop))
+    on_loopback(dunlin, Files::SMALL.library()?.path(), |job| compare(job, &tools))?;
+    Ok(())
 }
 
+/// What a new version costs a receiver that has the old one.
 fn update(dunlin: &str) -> Result<()> {
     const SIZE: u64 = 400 * MIB;
-    let (lab, library) = (Lab::new(2)?, library(4, SIZE / 4)?);
-    let job = Job { dunlin, library: library.path(), hosts: &Vec::from_iter(&lab.hosts) };
-    let (nodes, x) = (job.nodes(1)?, library.path().join("x"));
+    let lab = Lab::new(2)?;
+    let library = Files { count: 4, len: SIZE / 4 }.library()?;
+    let job = job(dunlin, &library, &lab.hosts);
+    let nodes = job.nodes(1)?;
     job.get(&nodes[1..])?;
 
-    fs::write(x.join("0"), [&b"!"[..], &fs::read(x.join("0"))?].concat())?;
-    let mut edited = fs::read(x.join("1"))?;
-    edited.splice(
-        edited.len() / 2..edited.len() / 2,
-        dunlin_tests::folder::noise(2, SIZE as usize / 100),
-    );
-    fs::write(x.join("1"), edited)?;
-    fs::rename(x.join("2"), x.join("renamed"))?;
+    // One file gains a byte at its start, one gains 1% of the item in its middle, and one is renamed.
+    let item = library.path().join("x");
+    fs::write(item.join("0"), [&b"!"[..], &fs::read(item.join("0"))?].concat())?;
+    let mut edited = fs::read(item.join("1"))?;
+    let middle = edited.len() / 2;
+    edited.splice(middle..middle, folder::noise(2, SIZE as usize / 100));
+    fs::write(item.join("1"), edited)?;
+    fs::rename(item.join("2"), item.join("renamed"))?;
+
     let on_wire = || lab.hosts.iter().map(|host| host.bytes_sent()).sum::<Result<u64>>();
     let before = on_wire()?;
-    nodes[0].run(&["share", &x.to_string_lossy(), "--version", "2"])?;
-    let (seconds, bytes) = (job.get(&nodes[1..])?, (on_wire()? - before) as f64);
+    nodes[0].run(&["share", &item.to_string_lossy(), "--version", "2"])?;
+    let seconds = job.get(&nodes[1..])?;
+    let bytes = (on_wire()? - before) as f64;
+
     header(&["on the wire, both ways", "of the item", "time"]);
     println!("| {:.1} MB | {:.2}% | {seconds:.1} s |", bytes / 1e6, bytes * 100.0 / SIZE as f64);
     Ok(())
@@ -162,15 +219,16 @@ fn update(dunlin: &str) -> Result<()> {
 
 fn footprint(dunlin: &str) -> Result<()> {
     header(&["the most memory, for", "the source", "the receiver", "time"]);
-    for (label, files, len) in
-        [("a file of 10 GiB", 1, 10 << 30), ("200,000 files of 4 KiB", 200_000, 4096)]
-    {
-        on_loopback(dunlin, library(files, len)?.path(), |job| {
+    for (label, files) in [
+        ("a file of 10 GiB", Files { count: 1, len: 10 << 30 }),
+        ("200,000 files of 4 KiB", Files { count: 200_000, len: 4096 }),
+    ] {
+        on_loopback(dunlin, files.library()?.path(), |job| {
             let nodes = job.nodes(1)?;
             let seconds = job.get(&nodes[1..])?;
-            let [source, receiver] =
-                [0, 1].map(|n| anyhow::Ok(nodes[n].node()?.peak_bytes()? / 1_000_000));
-            println!("| {label} | {} MB | {} MB | {seconds:.1} s |", source?, receiver?);
+            let source = nodes[0].node()?.peak_bytes()? / 1_000_000;
+            let receiver = nodes[1].node()?.peak_bytes()? / 1_000_000;
+            println!("| {label} | {source} MB | {receiver} MB | {seconds:.1} s |");
             Ok(())
         })?;
     }

@@ -1,12 +1,13 @@
 //! `demo DUNLIN FOLDER`: three real nodes on loopback join, pass a message and copy a folder.
 
-use std::{env, path::Path, time::Instant};
+use std::{env, ffi::OsString, path::Path, time::Instant};
 
 use anyhow::{Context, Result, bail, ensure};
 use dunlin_tests::{folder, process::Machine};
 
 fn main() -> Result<()> {
-    let [_, dunlin, source] = &Vec::from_iter(env::args_os())[..] else {
+    let args: Vec<OsString> = env::args_os().collect();
+    let [_, dunlin, source] = &args[..] else {
         bail!("usage: demo DUNLIN FOLDER");
     };
     let source = Path::new(source);
@@ -17,6 +18,7 @@ fn main() -> Result<()> {
         println!("{:6.2} s  {what}", started.elapsed().as_secs_f64());
         started = Instant::now();
     };
+
     let machines = Machine::cluster(dunlin, &["ada", "ben", "cyd"])?;
     let [ada, ben, cyd] = &machines[..] else { bail!("three nodes were to start") };
     done("ada founded a cluster, and ben and cyd joined by ticket");
@@ -31,9 +33,10 @@ fn main() -> Result<()> {
     let shared = ada.json(&["share", path, "--id", "demo"])?;
     let mut left_out = Vec::new();
     for skipped in shared["skipped"].as_array().into_iter().flatten() {
-        let (path, reason) = (skipped["path"].as_str(), skipped["reason"].as_str());
-        println!("          left out: {} {}", path.unwrap_or_default(), reason.unwrap_or_default());
-        left_out.extend(path);
+        let path = skipped["path"].as_str().unwrap_or_default();
+        let reason = skipped["reason"].as_str().unwrap_or_default();
+        println!("          left out: {path} {reason}");
+        left_out.push(path);
     }
     done(&format!("ada shared {}", source.display()));
 
@@ -45,13 +48,16 @@ fn main() -> Result<()> {
             got["bytes_fetched"]
         ));
     }
+
     let mut entries = 0;
     for machine in [ben, cyd] {
         entries = folder::compare(source, &machine.item("demo"), &left_out)?;
     }
     done(&format!("both copies are identical to the original, in all {entries} entries"));
 
-    machines.into_iter().try_for_each(|mut machine| machine.down())?;
+    for mut machine in machines {
+        machine.down()?;
+    }
     done("the nodes have stopped, and their folders are gone");
     Ok(())
 }

@@ -6,14 +6,15 @@ use std::process::Command;
 use anyhow::{Context, Result, ensure};
 use serde_json::{Value, json};
 
-use super::{Running, eventually};
+use super::{running::Running, wait::eventually};
 
-const DRIVER: &str = "http://127.0.0.1:9515";
+const DRIVER_PORT: u16 = 9515;
 
 /// One window. It closes when this is dropped.
 #[derive(Debug)]
 pub struct Browser {
     agent: ureq::Agent,
+    /// The URL that each command is appended to.
     session: String,
     _driver: Running,
 }
@@ -22,14 +23,15 @@ impl Browser {
     /// Starts `chromedriver` from the `PATH`.
     pub fn start() -> Result<Self> {
         let mut driver = Command::new("chromedriver");
-        driver.arg("--port=9515");
+        driver.arg(format!("--port={DRIVER_PORT}"));
         let agent =
             ureq::Agent::config_builder().proxy(None).http_status_as_error(false).build().into();
         let mut browser = Self {
             agent,
-            session: format!("{DRIVER}/session"),
+            session: format!("http://127.0.0.1:{DRIVER_PORT}/session"),
             _driver: Running::spawn(driver, &[])?,
         };
+
         let mut args = vec![
             "--headless",
             "--disable-gpu",
@@ -37,10 +39,15 @@ impl Browser {
             "--no-first-run",
             "--disable-background-networking",
         ];
-        // It will not start as root otherwise.
-        args.extend(rustix::process::geteuid().is_root().then_some("--no-sandbox"));
-        let wish = json!({"capabilities": {"alwaysMatch": {"goog:chromeOptions": {"args": args}}}});
-        let session = eventually(|| browser.post("", &wish))?;
+        // Chromium refuses to start as root with its sandbox on.
+        if rustix::process::geteuid().is_root() {
+            args.push("--no-sandbox");
+        }
+
+        // The driver takes a moment to open its port.
+        let request =
+            json!({"capabilities": {"alwaysMatch": {"goog:chromeOptions": {"args": args}}}});
+        let session = eventually(|| browser.post("", &request))?;
         browser.session += &format!("/{}", session["sessionId"].as_str().context("no session")?);
         Ok(browser)
     }
@@ -49,9 +56,9 @@ impl Browser {
     pub fn post(&self, command: &str, body: &Value) -> Result<Value> {
         let response =
             self.agent.post(format!("{}{command}", self.session)).send(body.to_string())?;
-        let (is_done, text) =
-            (response.status().is_success(), response.into_body().read_to_string()?);
-        ensure!(is_done, "{command}: {text:.300}");
+        let status = response.status();
+        let text = response.into_body().read_to_string()?;
+        ensure!(status.is_success(), "{command}: {text:.300}");
         Ok(serde_json::from_str::<Value>(&text)?["value"].take())
     }
 
@@ -64,20 +71,22 @@ impl Browser {
     pub fn wait_for(&self, id: &str, text: &str) -> Result<()> {
         eventually(|| {
             let shown = self.eval(&format!("document.getElementById('{id}').textContent"))?;
-            shown
-                .as_str()
-                .is_some_and(|shown| shown.contains(text))
-                .then_some(())
-                .with_context(|| format!("no {text:?} in {shown}"))
+            let has_text = shown.as_str().is_some_and(|shown| shown.contains(text));
+            ensure!(has_text, "no {text:?} in {shown}");
+            Ok(())
         })
     }
 
     /// Presses these keys. Tab is `\u{E004}` and Enter `\u{E007}`.
     pub fn press(&self, keys: &str) -> Result<()> {
-        let strokes = keys
-            .chars()
-            .flat_map(|key| ["keyDown", "keyUp"].map(|kind| json!({"type": kind, "value": key})));
-        self.post("/actions", &json!({"actions": [{"type": "key", "id": "keys", "actions": Vec::from_iter(strokes)}]})).map(drop)
+        let mut strokes = Vec::new();
+        for key in keys.chars() {
+            strokes.push(json!({"type": "keyDown", "value": key}));
+            strokes.push(json!({"type": "keyUp", "value": key}));
+        }
+        let keyboard = json!({"type": "key", "id": "keys", "actions": strokes});
+        self.post("/actions", &json!({"actions": [keyboard]}))?;
+        Ok(())
     }
 
     /// Sends a command of Chromium's own protocol.

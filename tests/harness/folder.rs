@@ -40,45 +40,58 @@ pub fn noise(seed: u8, len: usize) -> Vec<u8> {
 pub fn texts(root: &Path) -> Result<BTreeMap<String, String>> {
     let mut all = BTreeMap::new();
     read(root, "", &[], &mut all)?;
-    let files = all.into_iter().filter(|(_, content)| matches!(content, Content::File { .. }));
-    let text = |path: &str| anyhow::Ok(String::from_utf8_lossy(&fs::read(root.join(path))?).into());
-    files.map(|(path, _)| text(&path).map(|text| (path, text))).collect()
+
+    let mut texts = BTreeMap::new();
+    for (path, content) in all {
+        if let Content::File { .. } = content {
+            let text = String::from_utf8_lossy(&fs::read(root.join(&path))?).into_owned();
+            texts.insert(path, text);
+        }
+    }
+    Ok(texts)
 }
 
 /// Checks that `item` holds exactly what `original` does but for the paths `left_out`, and besides
 /// only its sentinel and receipts. Returns the number of entries.
 pub fn compare(original: &Path, item: &Path, left_out: &[&str]) -> Result<usize> {
     let left_out = [left_out, &[".dunlin"]].concat();
-    let (mut wanted, mut found) = (BTreeMap::new(), BTreeMap::new());
+    let mut wanted = BTreeMap::new();
+    let mut found = BTreeMap::new();
     read(original, "", &left_out, &mut wanted)?;
     read(item, "", &[".dunlin"], &mut found)?;
+
+    // `share` writes a sentinel for a folder that has none.
     ensure!(found.contains_key("version.ini"), "{} has no version.ini", item.display());
     if !wanted.contains_key("version.ini") {
         found.remove("version.ini");
     }
+
     for path in wanted.keys().chain(found.keys()) {
-        let (wanted, found) = (wanted.get(path), found.get(path));
+        let wanted = wanted.get(path);
+        let found = found.get(path);
         ensure!(wanted == found, "{path} is {wanted:?} in the original and {found:?} in the copy");
     }
     Ok(wanted.len())
 }
 
+/// Adds everything below `folder` to `all`, with `prefix` before each path. Links are not followed.
 fn read(
     folder: &Path,
     prefix: &str,
     left_out: &[&str],
     all: &mut BTreeMap<String, Content>,
 ) -> Result<()> {
-    for entry in
-        fs::read_dir(folder).with_context(|| format!("cannot list {}", folder.display()))?
-    {
+    let entries =
+        fs::read_dir(folder).with_context(|| format!("cannot list {}", folder.display()))?;
+    for entry in entries {
         let entry = entry?;
         let name = entry.file_name().to_string_lossy().into_owned();
-        let (path, metadata, name) =
-            (format!("{prefix}{name}"), entry.metadata()?, name.to_lowercase());
-        if left_out.contains(&&*path) || LITTER.contains(&&*name) || name.ends_with(".!sync") {
+        let path = format!("{prefix}{name}");
+        if left_out.contains(&path.as_str()) || is_litter(&name) {
             continue;
         }
+
+        let metadata = entry.metadata()?;
         let content = if metadata.is_dir() {
             read(&entry.path(), &format!("{path}/"), left_out, all)?;
             Content::Folder
@@ -98,6 +111,11 @@ fn read(
     Ok(())
 }
 
+fn is_litter(name: &str) -> bool {
+    let name = name.to_lowercase();
+    LITTER.contains(&name.as_str()) || name.ends_with(".!sync")
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -105,7 +123,8 @@ mod tests {
     #[test]
     fn a_changed_a_missing_and_an_extra_file_are_each_found() {
         let dir = tempfile::tempdir().unwrap();
-        let (original, item) = (dir.path().join("original"), dir.path().join("item"));
+        let original = dir.path().join("original");
+        let item = dir.path().join("item");
         write(&original, &[("d/a", b"a")]).unwrap();
         write(&item, &[("version.ini", b"1")]).unwrap();
         assert!(compare(&original, &item, &[]).is_err());

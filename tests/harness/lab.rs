@@ -1,4 +1,7 @@
-//! Hosts on one switch, each in a network namespace with no way out. It needs Linux and root.
+//! Hosts on one switch, each in a network namespace with no way out. This needs Linux and root.
+//!
+//! The switch is a bridge in a namespace of its own. A veth pair links each host's `eth0` to a port
+//! of the bridge, so a rule on the bridge can drop any packet between two hosts.
 
 use std::{
     env,
@@ -12,7 +15,7 @@ use std::{
 
 use anyhow::{Context, Result, ensure};
 
-use super::{Machine, Running};
+use super::{machine::Machine, running::Running};
 
 /// A network whose namespaces are deleted with it.
 #[derive(Debug)]
@@ -35,13 +38,15 @@ struct Namespace(String);
 
 impl Namespace {
     fn new() -> Result<Self> {
+        // Namespaces have system-wide names, and tests run side by side in several processes.
         static COUNT: AtomicU32 = AtomicU32::new(0);
         let name = format!("dunlin-{}-{}", process::id(), COUNT.fetch_add(1, Ordering::Relaxed));
         run(command("ip", &["netns", "add", &name]), "")?;
         Ok(Self(name))
     }
 
-    fn ip(&self, lines: &str) -> Result<String> {
+    /// Runs lines of `ip` in this namespace.
+    fn ip(&self, lines: &str) -> Result<()> {
         run(command("ip", &["-n", &self.0, "-batch", "-"]), lines)
     }
 }
@@ -57,21 +62,25 @@ impl Lab {
     pub fn new(count: u8) -> Result<Self> {
         let switch = Namespace::new()?;
         switch.ip("link add br0 type bridge\nlink set br0 addrgenmode none\nlink set br0 up\n")?;
-        let host = |number| {
-            let (namespace, ip) = (Namespace::new()?, Ipv4Addr::new(10, 77, 0, number));
+
+        let mut hosts = Vec::new();
+        for number in 1..=count {
+            let namespace = Namespace::new()?;
+            let ip = Ipv4Addr::new(10, 77, 0, number);
             switch.ip(&format!(
                 "link add p{number} type veth peer name eth0 netns {}\n\
                  link set p{number} addrgenmode none\nlink set p{number} master br0 up\n",
                 namespace.0
             ))?;
-            // Without IPv6, the one address is all that a fault has to name.
+            // `addrgenmode none` leaves the host without an IPv6 address, so a rule that names its
+            // IPv4 address catches all of its traffic.
             namespace.ip(&format!(
                 "link set eth0 addrgenmode none\naddress add {ip}/24 dev eth0\n\
                  link set eth0 up\nlink set lo up\n"
             ))?;
-            Ok(Host { ip, namespace })
-        };
-        Ok(Self { hosts: (1..=count).map(host).collect::<Result<_>>()?, switch })
+            hosts.push(Host { ip, namespace });
+        }
+        Ok(Self { hosts, switch })
     }
 
     /// Runs the calling test again, as a process on a host of its own, and returns true once it has
@@ -81,11 +90,16 @@ impl Lab {
         if env::var_os(INSIDE).is_some() {
             return Ok(false);
         }
-        let (lab, program, thread) = (Self::new(1)?, env::current_exe()?, thread::current());
+
+        let lab = Self::new(1)?;
+        let program = env::current_exe()?;
+        let thread = thread::current();
         let name = thread.name().context("a test's thread has its name")?;
         let mut test = lab.hosts[0].command(&[&program.to_string_lossy(), "--exact", name]);
         test.args(["--include-ignored", "--nocapture"]).env(INSIDE, "1");
         let output = Running::spawn(test, &[])?.finish()?.ok()?;
+
+        // A name that matches no test would succeed too.
         ensure!(output.contains(" 1 passed"), "the test did not run: {output}");
         Ok(true)
     }
@@ -93,7 +107,8 @@ impl Lab {
     /// Drops every packet between the hosts of one range and those of the other.
     pub fn cut(&self, some: Range<usize>, others: Range<usize>) -> Result<()> {
         let [some, others] = [some, others].map(|range| {
-            Vec::from_iter(self.hosts[range].iter().map(|host| host.ip.to_string())).join(", ")
+            let ips: Vec<String> = self.hosts[range].iter().map(|h| h.ip.to_string()).collect();
+            ips.join(", ")
         });
         let packets = |from, to| format!("ip saddr {{ {from} }} ip daddr {{ {to} }}");
         self.drop_at_switch(&[packets(&some, &others), packets(&others, &some)])
@@ -106,6 +121,7 @@ impl Lab {
 
     /// Limits a host's link to so many Mbit/s each way, with a queue of 50 ms.
     pub fn shape(&self, host: usize, mbit: u32) -> Result<()> {
+        // A queueing discipline limits only what a device sends, so both ends of the link get one.
         let port = format!("p{}", host + 1);
         for (namespace, device) in [(&self.hosts[host].namespace, "eth0"), (&self.switch, &port)] {
             let line = format!(
@@ -121,20 +137,18 @@ impl Lab {
         self.nft("flush ruleset\n")
     }
 
-    /// All the rules take effect at the same instant.
+    /// Drops the packets that match any of these nftables expressions, all from the same instant.
     fn drop_at_switch(&self, packets: &[String]) -> Result<()> {
         let mut rules = "add table bridge faults\n".to_owned();
         rules += "add chain bridge faults wire { type filter hook forward priority 0; }\n";
-        rules.extend(
-            packets
-                .iter()
-                .map(|which| format!("add rule bridge faults wire {which} counter drop\n")),
-        );
+        for which in packets {
+            rules += &format!("add rule bridge faults wire {which} counter drop\n");
+        }
         self.nft(&rules)
     }
 
     fn nft(&self, rules: &str) -> Result<()> {
-        run(command("ip", &["netns", "exec", &self.switch.0, "nft", "-f", "-"]), rules).map(drop)
+        run(command("ip", &["netns", "exec", &self.switch.0, "nft", "-f", "-"]), rules)
     }
 }
 
@@ -155,10 +169,12 @@ impl Host {
         let mut machine = self.machine(dunlin)?;
         let mut up = machine.command(&[&["up"], flags].concat());
         up.env("DUNLIN_SECRET", passphrase);
-        machine.up_with(up).map(|()| machine)
+        machine.up_with(up)?;
+        Ok(machine)
     }
 
-    /// A script of `tests/peers`. Debian's modules are for Debian's interpreter.
+    /// A script of `tests/peers`, to run on this host. It gets Debian's own interpreter, because
+    /// another Python on the `PATH` would not find Debian's modules.
     pub fn python(&self, script: &str, args: &[&str]) -> Command {
         let script = format!("{}/peers/{script}", env!("CARGO_MANIFEST_DIR"));
         self.command(&[&["/usr/bin/python3", &script], args].concat())
@@ -174,7 +190,7 @@ impl Host {
 
     /// Runs a line of `ip`.
     pub fn ip(&self, line: &str) -> Result<()> {
-        self.namespace.ip(&format!("{line}\n")).map(drop)
+        self.namespace.ip(&format!("{line}\n"))
     }
 
     /// Adds an nftables rule at the hook `input`, `output` or `postrouting`.
@@ -184,15 +200,17 @@ impl Host {
             "add table inet host\nadd chain inet host {hook} {{ type {kind} hook {hook} priority 0; }}\n\
              add rule inet host {hook} {rule}\n"
         );
-        run(self.command(&["nft", "-f", "-"]), &rules).map(drop)
+        run(self.command(&["nft", "-f", "-"]), &rules)
     }
 
     /// The packets that its rules have counted.
     pub fn counted(&self) -> Result<u64> {
-        let rules = run(self.command(&["nft", "list", "ruleset"]), "")?;
-        let counts =
-            rules.split("counter packets ").skip(1).filter_map(|rest| rest.split(' ').next());
-        Ok(counts.map(str::parse::<u64>).sum::<Result<_, _>>()?)
+        let rules = output(self.command(&["nft", "list", "ruleset"]), "")?;
+        let mut packets = 0;
+        for after_counter in rules.split("counter packets ").skip(1) {
+            packets += after_counter.split(' ').next().unwrap_or_default().parse::<u64>()?;
+        }
+        Ok(packets)
     }
 
     /// Links it straight to another host, with an interface of this `name` and an address on each.
@@ -201,9 +219,13 @@ impl Host {
             "link add {name} type veth peer name {name} netns {}",
             other.namespace.0
         ))?;
-        [self, other].into_iter().zip(ips).try_for_each(|(host, ip)| {
-            host.ip(&format!("link set {name} addrgenmode none\naddress add {ip}/24 dev {name}\nlink set {name} up"))
-        })
+        for (host, ip) in [self, other].into_iter().zip(ips) {
+            host.ip(&format!(
+                "link set {name} addrgenmode none\naddress add {ip}/24 dev {name}\n\
+                 link set {name} up"
+            ))?;
+        }
+        Ok(())
     }
 
     /// Makes it a router whose NAT picks a random port for each flow, and returns a host behind it.
@@ -212,12 +234,13 @@ impl Host {
         self.wire(&home, "home", ["192.168.1.1", "192.168.1.2"])?;
         home.ip("link set lo up\nroute add default via 192.168.1.1")?;
         run(self.command(&["sh", "-c", "echo 1 >/proc/sys/net/ipv4/ip_forward"]), "")?;
-        self.nft("postrouting", "oifname eth0 masquerade fully-random").map(|()| home)
+        self.nft("postrouting", "oifname eth0 masquerade fully-random")?;
+        Ok(home)
     }
 
     /// The bytes that it has put on the wire, with all headers.
     pub fn bytes_sent(&self) -> Result<u64> {
-        let count = run(self.command(&["cat", "/sys/class/net/eth0/statistics/tx_bytes"]), "")?;
+        let count = output(self.command(&["cat", "/sys/class/net/eth0/statistics/tx_bytes"]), "")?;
         Ok(count.trim().parse()?)
     }
 }
@@ -228,7 +251,14 @@ fn command(program: &str, args: &[&str]) -> Command {
     command
 }
 
-fn run(command: Command, input: &str) -> Result<String> {
+/// Runs a command that is to succeed, with `input` as its standard input.
+fn run(command: Command, input: &str) -> Result<()> {
+    output(command, input)?;
+    Ok(())
+}
+
+/// Like [`run`], and returns the command's standard output.
+fn output(command: Command, input: &str) -> Result<String> {
     let failed = format!("{command:?} failed; a lab needs root, iproute2 and nftables");
     Running::spawn(command, input.as_bytes()).and_then(|run| run.finish()?.ok()).context(failed)
 }

@@ -10,7 +10,7 @@ use std::{
 use anyhow::{Context, Result, ensure};
 use tempfile::TempDir;
 
-use super::eventually;
+use super::{usage, wait::eventually};
 
 /// How long a command may run. The demo may be given a very large folder.
 const TIME_LIMIT: Duration = Duration::from_secs(600);
@@ -19,6 +19,7 @@ const TIME_LIMIT: Duration = Duration::from_secs(600);
 #[derive(Debug)]
 pub struct Running {
     child: Child,
+    /// Holds its standard streams, as the files `in`, `out` and `err`.
     files: TempDir,
 }
 
@@ -41,6 +42,7 @@ impl Running {
         fs::write(path("in"), input)?;
         command.stdin(File::open(path("in"))?);
         command.stdout(File::create(path("out"))?).stderr(File::create(path("err"))?);
+
         let child =
             command.spawn().with_context(|| format!("cannot run {:?}", command.get_program()))?;
         Ok(Self { child, files })
@@ -56,7 +58,7 @@ impl Running {
         self.read("out")
     }
 
-    /// How many bytes that is.
+    /// The length of its standard output so far, in bytes.
     pub fn output_len(&self) -> Result<u64> {
         Ok(fs::metadata(self.files.path().join("out"))?.len())
     }
@@ -83,12 +85,17 @@ impl Running {
 
     /// The memory that it holds, in bytes. This needs Linux.
     pub fn resident_bytes(&self) -> Result<u64> {
-        memory_of(self.child.id(), "VmRSS:")
+        usage::memory_of(self.child.id(), "VmRSS:")
     }
 
-    /// The most that it has held.
+    /// The most memory that it has held, in bytes. This needs Linux.
     pub fn peak_bytes(&self) -> Result<u64> {
-        memory_of(self.child.id(), "VmHWM:")
+        usage::memory_of(self.child.id(), "VmHWM:")
+    }
+
+    /// The CPU time that it has used. This needs Linux.
+    pub fn cpu_seconds(&self) -> Result<f64> {
+        usage::cpu_seconds_of(self.child.id())
     }
 
     /// Whether it has ended.
@@ -116,6 +123,8 @@ impl Drop for Running {
     fn drop(&mut self) {
         self.child.kill().ok();
         self.child.wait().ok();
+
+        // A test that has failed is unwinding, and the log of its nodes often tells why.
         if thread::panicking() {
             eprintln!("log of process {}:\n{}", self.child.id(), self.log().unwrap_or_default());
         }
@@ -134,12 +143,4 @@ impl Finished {
         ensure!(self.status == Some(status) && self.stdout.is_empty(), "not refused: {self:?}");
         Ok(self.stderr)
     }
-}
-
-/// The bytes on one line of a process's status, such as `VmRSS:`. This needs Linux.
-pub fn memory_of(process: u32, key: &str) -> Result<u64> {
-    let status = fs::read_to_string(format!("/proc/{process}/status"))?;
-    let line = status.lines().find_map(|line| line.strip_prefix(key));
-    let kib: u64 = line.context("the process has ended")?.trim_end_matches("kB").trim().parse()?;
-    Ok(kib * 1024)
 }

@@ -1,4 +1,4 @@
-//! What is done to the nodes.
+//! The faults that the soak causes: kills, freezes, partitions and full disks.
 
 use std::{
     collections::BTreeMap,
@@ -15,7 +15,7 @@ use dunlin_tests::process::{Lab, Machine, Running, eventually};
 use rand::{RngExt, SeedableRng, rngs::Xoshiro256PlusPlus};
 use rustix::process::Signal;
 
-use super::{REPLICAS, is_steady};
+use super::roles::{REPLICAS, is_steady};
 
 /// A file system of its own under a machine's data folder, which holds its library too.
 pub(super) struct Disk(PathBuf);
@@ -26,9 +26,11 @@ impl Disk {
         fs::create_dir(&path)?;
         let mut mount = Command::new("mount");
         mount.args(["-t", "tmpfs", "-o", "size=128m", "tmpfs"]).arg(&path);
-        Running::spawn(mount, &[])?.finish()?.ok().map(|_| Self(path))
+        Running::spawn(mount, &[])?.finish()?.ok()?;
+        Ok(Self(path))
     }
 
+    /// Fills the disk, calls `wait`, and frees the space again.
     fn while_full(&self, wait: impl FnOnce()) -> Result<()> {
         let ballast = self.0.join("ballast");
         let filled = io::copy(&mut io::repeat(0), &mut File::create(&ballast)?);
@@ -63,16 +65,26 @@ impl<'a> Faults<'a> {
         nodes: Vec<Running>,
         seed: u64,
     ) -> Self {
-        let (old_logs, rng) = (vec![String::new(); nodes.len()], SeedableRng::seed_from_u64(seed));
-        Self { lab, machines, disks, nodes, old_logs, counts: BTreeMap::new(), rng }
+        Self {
+            lab,
+            machines,
+            disks,
+            old_logs: vec![String::new(); nodes.len()],
+            nodes,
+            counts: BTreeMap::new(),
+            rng: SeedableRng::seed_from_u64(seed),
+        }
     }
 
     /// Causes one fault, and ends it within 20 s. Half of them hit a replica.
-    pub(super) fn strike(&mut self) -> Result<()> {
-        let (count, length) = (self.nodes.len(), Duration::from_secs(self.rng.random_range(1..20)));
+    pub(super) fn inject_one(&mut self) -> Result<()> {
+        let count = self.nodes.len();
+        let length = Duration::from_secs(self.rng.random_range(1..20));
         let among = if self.rng.random() { REPLICAS } else { count };
         let node = self.rng.random_range(..among);
         let began = SystemTime::now().duration_since(UNIX_EPOCH)?.as_secs() % 86_400;
+
+        // A steady node is frozen where another would be killed.
         let kind = match self.rng.random_range(0..5) {
             0 | 1 if !is_steady(node) => {
                 self.nodes[node].signal(Signal::KILL)?;
@@ -95,11 +107,19 @@ impl<'a> Faults<'a> {
                 self.lab.heal()?;
                 "partitions"
             }
-            _ => self.disks[node].while_full(|| sleep(length)).map(|()| "full disks")?,
+            _ => {
+                self.disks[node].while_full(|| sleep(length))?;
+                "full disks"
+            }
         };
-        let (hour, minute, second) = (began / 3600, began / 60 % 60, began % 60);
+
+        // The time of day lets a reader find the fault in the nodes' logs.
+        let hour = began / 3600;
+        let minute = began / 60 % 60;
+        let second = began % 60;
         eprintln!("{hour:02}:{minute:02}:{second:02} UTC, {kind}: node {node} for {length:?}");
         *self.counts.entry(kind).or_default() += 1;
+
         sleep(Duration::from_secs(self.rng.random_range(0..6)));
         for (number, node) in self.nodes.iter_mut().enumerate() {
             ensure!(!node.has_ended()?, "node {number} has ended by itself");
@@ -110,12 +130,13 @@ impl<'a> Faults<'a> {
 
     pub(super) fn steady_nodes(&self) -> impl Iterator<Item = (&Machine, &Running)> {
         let all = self.machines.iter().zip(&self.nodes).enumerate();
-        all.filter_map(|(number, node)| is_steady(number).then_some(node))
+        all.filter(|(number, _)| is_steady(*number)).map(|(_, node)| node)
     }
 
     pub(super) fn report(&self) {
-        let counts = self.counts.iter().map(|(kind, count)| format!("{count} {kind}"));
-        println!("faults: {}", Vec::from_iter(counts).join(", "));
+        let counts: Vec<String> =
+            self.counts.iter().map(|(kind, count)| format!("{count} {kind}")).collect();
+        println!("faults: {}", counts.join(", "));
     }
 
     pub(super) fn keep_logs(&self) -> Result<PathBuf> {

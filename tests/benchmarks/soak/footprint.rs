@@ -5,11 +5,13 @@ use std::fs;
 use anyhow::{Context, Result, ensure};
 use dunlin_tests::process::{Machine, Running};
 
+use crate::report::{Summary, header};
+
 const MEASURES: [&str; 3] = ["MB of memory", "tasks", "open files"];
 /// By how much a node's median may rise from the second third of the run to the last.
 const MAX_GROWTH: f64 = 1.15;
 
-/// By the time of the sample, and then by node.
+/// The [`MEASURES`] of each steady node, by the time of the sample and then by node.
 #[derive(Default)]
 pub(super) struct Footprints(Vec<Vec<[f64; 3]>>);
 
@@ -31,12 +33,14 @@ impl Footprints {
 
     pub(super) fn report(&self) -> Result<()> {
         ensure!(self.0.len() >= 3, "the run is too short");
-        crate::header(&["the median of each steady node", "first third", "second", "last"]);
+        header(&["the median of each steady node", "first third", "second", "last"]);
         for (measure, name) in MEASURES.iter().enumerate() {
             let thirds = [0, 1, 2].map(|third| {
-                Vec::from_iter(self.medians(measure, third).map(|value| format!("{value:.0}")))
+                let medians: Vec<String> =
+                    self.medians(measure, third).map(|value| format!("{value:.0}")).collect();
+                medians.join(" ")
             });
-            println!("| {name} | {} |", thirds.map(|values| values.join(" ")).join(" | "));
+            println!("| {name} | {} |", thirds.join(" | "));
         }
         Ok(())
     }
@@ -50,10 +54,10 @@ impl Footprints {
         Ok(())
     }
 
-    /// One for each node.
+    /// Each node's median of one measure, over one third of the run.
     fn medians(&self, measure: usize, third: usize) -> impl Iterator<Item = f64> {
         let samples = &self.0[self.0.len() * third / 3..self.0.len() * (third + 1) / 3];
         (0..samples[0].len())
-            .map(move |node| crate::median(samples.iter().map(|all| all[node][measure]).collect()))
+            .map(move |node| Summary::of(samples.iter().map(|all| all[node][measure])).median)
     }
 }

@@ -9,17 +9,19 @@ use dunlin_tests::{
 };
 use rand::{RngExt, SeedableRng, rngs::Xoshiro256PlusPlus};
 
+use super::roles::OWNERS;
+
 pub(super) const TOPIC: &str = "soak";
-/// The last nodes each own an item, which has their number as its id.
-const OWNERS: std::ops::Range<usize> = 16..super::NODES as usize;
 
 pub(super) struct User<'a> {
     number: usize,
     machine: &'a Machine,
     rng: Xoshiro256PlusPlus,
-    /// It rises with each attempt, and serves as message, key, version and saved game.
+    /// The number of the attempt. It serves as the message, the key, the version or the saved game.
     count: u64,
+    /// The numbers of the messages that the node has acknowledged.
     pub(super) messages: Vec<u64>,
+    /// The keys of the writes that the node has acknowledged.
     pub(super) keys: Vec<String>,
     /// By item, the version that was last seen here.
     versions: BTreeMap<usize, u64>,
@@ -31,18 +33,33 @@ pub(super) struct User<'a> {
 
 impl<'a> User<'a> {
     pub(super) fn new(number: usize, machine: &'a Machine, seed: u64) -> Self {
-        let rng = SeedableRng::seed_from_u64(seed.wrapping_add(1 + number as u64));
-        let (count, messages, keys, versions, saves, downloads, installs) = Default::default();
-        Self { number, machine, rng, count, messages, keys, versions, saves, downloads, installs }
+        Self {
+            number,
+            machine,
+            rng: SeedableRng::seed_from_u64(seed.wrapping_add(1 + number as u64)),
+            count: 0,
+            messages: Vec::new(),
+            keys: Vec::new(),
+            versions: BTreeMap::new(),
+            saves: BTreeMap::new(),
+            downloads: 0,
+            installs: 0,
+        }
     }
 
+    /// Tries one thing at random. Under a fault a command may fail, so only a wrong result is an
+    /// error.
     pub(super) fn act(&mut self) -> Result<()> {
         sleep(Duration::from_millis(self.rng.random_range(..2000u64)));
         self.count += 1;
         let item = self.rng.random_range(OWNERS);
         match self.rng.random_range(0..10) {
-            0..4 => _ = self.publish(),
-            4..7 => _ = self.put(),
+            0..4 => {
+                self.publish().ok();
+            }
+            4..7 => {
+                self.put().ok();
+            }
             7 | 8 if item == self.number && self.share().is_ok() => self.check_content(item)?,
             7 | 8 if self.get(item).is_ok() => self.check_content(item)?,
             9 if self.install(item).is_ok() => {
@@ -58,11 +75,14 @@ impl<'a> User<'a> {
     pub(super) fn finish(&mut self) -> Result<()> {
         self.count += 1;
         self.publish()?;
-        for item in Vec::from_iter(self.versions.keys().copied()) {
+
+        let items: Vec<usize> = self.versions.keys().copied().collect();
+        for item in items {
             self.check_content(item)?;
             eventually(|| self.get(item)).with_context(|| format!("node {}", self.number))?;
             self.install(item).with_context(|| format!("node {}", self.number))?;
-            self.check_content(item).and_then(|()| self.check_install(item))?;
+            self.check_content(item)?;
+            self.check_install(item)?;
         }
         Ok(())
     }
@@ -81,11 +101,14 @@ impl<'a> User<'a> {
     }
 
     fn share(&mut self) -> Result<()> {
-        let (source, id) = (self.machine.path("source"), self.number.to_string());
+        let source = self.machine.path("source");
         for (name, bytes) in content(self.number, self.count) {
             folder::write(&source, &[(name, &bytes)])?;
         }
-        let (source, version) = (source.to_string_lossy(), self.count.to_string());
+
+        let source = source.to_string_lossy();
+        let id = self.number.to_string();
+        let version = self.count.to_string();
         self.machine.run(&["share", &source, "--id", &id, "--version", &version])?;
         self.versions.insert(self.number, self.count);
         Ok(())
@@ -104,7 +127,9 @@ impl<'a> User<'a> {
     }
 
     fn save(&mut self, item: usize) -> Result<()> {
-        let (scratch, text) = (self.machine.path("data/save"), self.count.to_string());
+        // A write in place would leave half a save when the disk is full.
+        let scratch = self.machine.path("data/save");
+        let text = self.count.to_string();
         fs::write(&scratch, &text)?;
         fs::rename(scratch, self.machine.item(&item.to_string()).join("local/save"))?;
         self.saves.insert(item, text);
@@ -132,7 +157,7 @@ impl<'a> User<'a> {
     }
 }
 
-/// A part of it is the same in every version.
+/// The files of one version of an item. One of them is the same in every version.
 fn content(item: usize, version: u64) -> [(&'static str, Vec<u8>); 3] {
     [
         ("stamp", version.to_string().into()),
@@ -144,6 +169,7 @@ fn content(item: usize, version: u64) -> [(&'static str, Vec<u8>); 3] {
     ]
 }
 
+/// Checks that a folder holds all of one version of an item, and returns that version.
 fn whole_version(root: &Path, item: usize) -> Result<u64> {
     let read = |name| fs::read(root.join(name)).with_context(|| format!("no {name} in {root:?}"));
     let version = String::from_utf8(read("stamp")?)?.parse()?;

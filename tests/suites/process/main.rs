@@ -59,6 +59,25 @@ fn the_demo_copies_this_package() {
 }
 
 #[test]
+fn the_demo_names_a_link_that_it_leaves_out() {
+    let folder = tempfile::tempdir().unwrap();
+    std::os::unix::fs::symlink("../elsewhere", folder.path().join("outward")).unwrap();
+    let mut demo = std::process::Command::new(env!("CARGO_BIN_EXE_demo"));
+    demo.args([DUNLIN, arg(folder.path())]);
+    let output = dunlin_tests::process::Running::spawn(demo, &[]).unwrap().finish().unwrap();
+    assert_says(&output.ok().unwrap(), "left out: outward is a link that leaves the item");
+}
+
+/// `cargo xtask compat` runs this scenario on two builds. Here it is kept in working order.
+#[test]
+fn the_upgrade_scenario_passes_with_one_build_on_both_sides() {
+    let mut compat = std::process::Command::new(env!("CARGO_BIN_EXE_compat"));
+    compat.args([DUNLIN, DUNLIN]);
+    let output = dunlin_tests::process::Running::spawn(compat, &[]).unwrap().finish().unwrap();
+    assert_says(&output.ok().unwrap(), "cyd is upgraded");
+}
+
+#[test]
 fn the_example_on_membership_alone_joins_a_node() {
     let [a] = cluster();
     let mut example = std::process::Command::new(env!("CARGO_BIN_EXE_members-example"));

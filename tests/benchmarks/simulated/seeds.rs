@@ -1,6 +1,7 @@
 //! Many seeds of the random mix of faults, on all cores.
 
 use std::{
+    ops::Range,
     panic,
     sync::atomic::{AtomicU64, Ordering},
     thread,
@@ -12,11 +13,18 @@ use dunlin_tests::sim::chaos;
 /// `seeds` is a count, or a range such as `7..8`.
 pub(crate) fn run(seeds: &str) -> Result<()> {
     let (first, end) = seeds.split_once("..").unwrap_or(("0", seeds));
-    let (first, end): (u64, u64) = (first.parse()?, end.parse()?);
-    let (next, failed) = (AtomicU64::new(first), AtomicU64::new(0));
+    let seeds: Range<u64> = first.parse()?..end.parse()?;
+
+    let next = AtomicU64::new(seeds.start);
+    let failed = AtomicU64::new(0);
     let work = || {
-        let take = || Some(next.fetch_add(1, Ordering::Relaxed)).filter(|seed| *seed < end);
-        for seed in std::iter::from_fn(take) {
+        loop {
+            let seed = next.fetch_add(1, Ordering::Relaxed);
+            if seed >= seeds.end {
+                return;
+            }
+
+            // A panic fails only its own seed, so that one run lists every seed that fails.
             let outcome = panic::catch_unwind(|| chaos::run(seed));
             if let Err(error) = outcome.unwrap_or_else(|_| Err(anyhow!("seed {seed} panicked"))) {
                 println!("{error:#}");
@@ -25,8 +33,14 @@ pub(crate) fn run(seeds: &str) -> Result<()> {
         }
     };
     let cores = thread::available_parallelism()?.get();
-    thread::scope(|scope| (0..cores).for_each(|_| _ = scope.spawn(work)));
-    let (failed, count) = (failed.into_inner(), end.saturating_sub(first));
+    thread::scope(|scope| {
+        for _ in 0..cores {
+            scope.spawn(work);
+        }
+    });
+
+    let failed = failed.into_inner();
+    let count = seeds.end.saturating_sub(seeds.start);
     ensure!(failed == 0, "{failed} of {count} seeds failed");
     println!("all {count} seeds hold");
     Ok(())

@@ -21,19 +21,22 @@ use dunlin_tests::sim::{
     scenario::{self, SECOND},
 };
 
-use crate::{header, resident};
+use crate::report::{header, resident};
 
 const SIZES: [usize; 3] = [100, 1000, 10_000];
 /// Small lists are built several times over, so that each size holds this many entries.
 const ENTRIES: usize = 30_000;
 
-pub(crate) fn run(_: &str) -> Result<()> {
+pub(super) fn run(_: &str) -> Result<()> {
     let members: Vec<_> = (1..=SIZES[2]).map(Introduction::of).collect::<Result<_>>()?;
-    // None is freed before the end, or the next would reuse its memory unseen.
+
+    // No listener is freed before the end. The next one would reuse its memory, and seem free.
     let mut listeners = Vec::new();
     let mut lists = Vec::new();
     for size in SIZES {
-        let (copies, before, start) = (ENTRIES / size, resident()?, Instant::now());
+        let copies = ENTRIES / size;
+        let before = resident()?;
+        let start = Instant::now();
         for _ in 0..copies {
             listeners.push(listen_to(&members[..size])?);
         }
@@ -44,7 +47,9 @@ pub(crate) fn run(_: &str) -> Result<()> {
 
     header(&["members", "lists hold", "learning them", "idle, it sends", "and computes"]);
     for ((size, (bytes, seconds)), (rate, load)) in SIZES.into_iter().zip(lists).zip(traffic) {
-        let (megabytes, kilobytes, percent) = (bytes / 1e6, rate / 1e3, load * 100.0);
+        let megabytes = bytes / 1e6;
+        let kilobytes = rate / 1e3;
+        let percent = load * 100.0;
         println!(
             "| {size} | {megabytes:.2} MB | {seconds:.2} s | {kilobytes:.1} KB/s | {percent:.2}% |"
         );
@@ -60,7 +65,9 @@ fn idle(size: usize) -> (f64, f64) {
     sim.grow(size, SECOND / 100);
     sim.run(20 * SECOND);
     scenario::announce(&mut sim, 5);
-    let (before, start) = (sim.bytes_sent, Instant::now());
+
+    let before = sim.bytes_sent;
+    let start = Instant::now();
     scenario::announce(&mut sim, SECONDS);
     let node_seconds = size as f64 * f64::from(SECONDS);
     ((sim.bytes_sent - before) as f64 / node_seconds, start.elapsed().as_secs_f64() / node_seconds)
@@ -81,6 +88,7 @@ impl Introduction {
             serde_json::to_value(message).is_ok_and(|json| json["Roster"]["Claims"].is_array())
         };
         let record = cbor::encode(sent.iter().find(is_record).context("it sent no record")?);
+
         announcer.handle_timeout(now, 0);
         let Some(discovery::internal::proto::Output::Broadcast(announcement)) =
             announcer.poll_output()
@@ -93,7 +101,8 @@ impl Introduction {
 
 /// A node that has been told of these members, no faster than its limits allow.
 fn listen_to(members: &[Introduction]) -> Result<(Protocol, Announcer)> {
-    let (mut now, relay) = (Instant::now(), id(1));
+    let mut now = Instant::now();
+    let relay = id(1);
     let (mut membership, mut announcer) = start(0, now);
     for Introduction { record, announcement } in members {
         now += Duration::from_millis(2);
@@ -108,7 +117,8 @@ fn listen_to(members: &[Introduction]) -> Result<(Protocol, Announcer)> {
 
 /// Has a member join node 0, and returns what the member sent.
 fn befriend(member: &mut Protocol, number: usize, now: Instant) -> Vec<Message> {
-    let (mut friend, mut sent) = (start(0, now).0, Vec::new());
+    let (mut friend, _) = start(0, now);
+    let mut sent = Vec::new();
     member.handle_join(id(0).into(), now);
     while let Some(output) = member.poll_output() {
         let Output::Send(_, message) = output else { continue };
@@ -123,8 +133,10 @@ fn befriend(member: &mut Protocol, number: usize, now: Instant) -> Vec<Message> 
     sent
 }
 
+/// The two state machines of a node that keep an entry for each member.
 fn start(number: usize, now: Instant) -> (Protocol, Announcer) {
-    let (key, cluster) = (key(number), ClusterSecret::from_bytes([0; 32]).scope());
+    let key = key(number);
+    let cluster = ClusterSecret::from_bytes([0; 32]).scope();
     let addr = PeerAddr::new(key.id(), [SocketAddr::from((Ipv4Addr::new(10, 0, 0, 1), 1))]);
     let local = Local::new(key.clone(), cluster.clone(), addr.clone());
     let announcer = Announcer::new(key, cluster, addr, 0, Default::default(), now);

@@ -12,15 +12,13 @@ use iroh_gossip::proto::{
     sim::{BootstrapMode, LatencyConfig, NetworkConfig, Simulator, SimulatorConfig},
 };
 
-use crate::{Experiment, header};
-
-pub(crate) const EXPERIMENTS: &[Experiment] =
-    &[("tree", tree), ("reach", reach), ("churn", churn), ("droppers", droppers)];
+use crate::report::header;
 
 const SIZE: usize = 1000;
 const SEEDS: [u64; 3] = [1, 2, 3];
 
-fn tree(_: &str) -> Result<()> {
+pub(super) fn tree(_: &str) -> Result<()> {
+    // iroh-gossip runs twice: as it comes, and "patient", when it waits longer before it grafts.
     let mut patient = Config::default();
     patient.broadcast.graft_timeout_1 = Duration::from_millis(800);
     patient.broadcast.graft_timeout_2 = Duration::from_millis(400);
@@ -31,6 +29,7 @@ fn tree(_: &str) -> Result<()> {
         ("one at random", Senders::Random(1), 100),
         ("ten at random", Senders::Random(10), 30),
     ];
+
     let mut rows = Vec::new();
     for (label, senders, rounds) in workloads {
         for (name, theirs) in &products {
@@ -51,6 +50,7 @@ fn tree(_: &str) -> Result<()> {
     Ok(())
 }
 
+/// Has the senders of each round publish, in iroh-gossip's own simulator.
 fn iroh_gossip(seed: u64, proto: Config, rounds: &[Vec<usize>]) -> Spread {
     let gossip_round_timeout = Duration::from_secs(30);
     let latency = LatencyConfig::random_ms(LATENCY_MS[0], LATENCY_MS[1]);
@@ -58,13 +58,15 @@ fn iroh_gossip(seed: u64, proto: Config, rounds: &[Vec<usize>]) -> Spread {
     let mut sim = Simulator::new(config, NetworkConfig { latency, proto });
     sim.bootstrap(BootstrapMode::Set { count: 50 });
     sim.network.run_duration(Duration::from_secs(30));
+
     let mut missed = 0;
     for (round, senders) in rounds.iter().enumerate() {
         let message = |sender: &usize| (*sender as u64, format!("{round} of {sender}").into());
         missed += sim.gossip_round(senders.iter().map(message).collect());
     }
+
     let mean = sim.round_stats_average().mean;
-    // It numbers the first hop 0.
+    // iroh-gossip numbers the first hop 0, and we number it 1.
     let hops = f64::from(mean.ldh) + 1.0;
     Spread { redundancy: mean.rmr.into(), last_delivery: mean.duration, hops, missed }
 }
@@ -81,7 +83,7 @@ fn cells(runs: &[Spread]) -> String {
     )
 }
 
-fn reach(_: &str) -> Result<()> {
+pub(super) fn reach(_: &str) -> Result<()> {
     let mut sim = broadcast::settled(1, 10_000, 0.0, true);
     let rounds = Senders::Random(1).draw(1, 10_000, 21);
     let runs = [&rounds[..1], &rounds[1..]].map(|rounds| broadcast::rounds(&mut sim, rounds));
@@ -95,14 +97,16 @@ fn completeness(Completeness { nodes, complete, delays: [median, p99] }: Complet
     format!("{complete} of {nodes} | {} ms | {} ms", median.as_millis(), p99.as_millis())
 }
 
-fn churn(_: &str) -> Result<()> {
+pub(super) fn churn(_: &str) -> Result<()> {
     let runs = SEEDS.map(|seed| (seed, broadcast::under_churn(seed, SIZE, 120)));
     header(&["seed", "nodes that stayed up and got all", "median delay", "99th percentile"]);
-    runs.into_iter().for_each(|(seed, run)| println!("| {seed} | {} |", completeness(run)));
+    for (seed, run) in runs {
+        println!("| {seed} | {} |", completeness(run));
+    }
     Ok(())
 }
 
-fn droppers(_: &str) -> Result<()> {
+pub(super) fn droppers(_: &str) -> Result<()> {
     let faults = [Fault::Slow(Duration::from_millis(300)), Fault::Mute, Fault::Withholding];
     let mut rows = Vec::new();
     for (label, range) in [("mixed", 0..3), ("slow", 0..1), ("mute", 1..2), ("withholding", 2..3)] {
