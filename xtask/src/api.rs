@@ -1,98 +1,74 @@
-//! Whatever was public at a commit is still there, with the same signature.
+//! Checks that whatever was public at an earlier commit is still there, with the same signature.
 //!
-//! An API is a set of lines, and a line that has gone is a break. The test is strict: a signature
-//! that became more general is reported too.
+//! An API is a set of lines, and a line that has gone is a break. The check is strict: a signature
+//! that became more general is reported too. It goes in three steps:
+//!
+//! 1. [`rustdoc`] has rustdoc describe the published crates of each side.
+//! 2. [`exports`] follows their re-exports, to find every path by which a user can name an item.
+//! 3. [`lines`] writes a line for each such path, signature, impl, closed shape and feature.
+//!
+//! Where an item is defined is no part of the API. So [`names`] gives an item the same name on both
+//! sides, and an item that moves is no break as long as each of its old paths still leads to it.
 
-use std::{collections::BTreeSet, ffi::OsStr, fs, path::Path, process::Command};
+mod exports;
+mod lines;
+mod names;
+mod rustdoc;
+#[cfg(test)]
+mod tests;
 
-use anyhow::{Context, Result, ensure};
-use serde_json::Value;
+use std::{ffi::OsStr, fs, process::Command};
 
-use crate::cargo;
+use anyhow::{Result, ensure};
+
+use self::{names::Names, rustdoc::Crate};
+use crate::{baseline::Baseline, cargo, shell};
 
 pub(crate) fn run(commit: &OsStr) -> Result<()> {
-    let then = tempfile::tempdir()?;
-    let (archive, mut git) = (then.path().join("source.tar"), Command::new("git"));
-    cargo::run(git.current_dir(cargo::root()).args(["archive", "-o"]).arg(&archive).arg(commit))?;
-    cargo::unpack(&archive, then.path(), 0)?;
+    check(&Baseline::find(commit)?)
+}
 
-    let (old, new) = (lines(then.path())?, lines(cargo::root())?);
-    let broken = Vec::from_iter(old.difference(&new).map(String::as_str));
+pub(crate) fn check(baseline: &Baseline) -> Result<()> {
+    // The two sides share this folder, and so the compiled third-party crates. It cannot be the
+    // usual one, because JSON output needs `RUSTC_BOOTSTRAP`, which makes build scripts run again.
+    let target_dir = cargo::target_dir()?.join("api");
+
+    // The format of rustdoc's JSON and the paths in the standard library change with the toolchain.
+    let toolchain = shell::output(Command::new("rustdoc").arg("--version"))?;
+    let version = toolchain.split(' ').nth(1).unwrap_or_default();
+    let old_docs = baseline.cache().join(format!("api-{version}"));
+    if !old_docs.is_dir() {
+        let docs = rustdoc::document(baseline.check_out()?.path(), &target_dir)?;
+        fs::create_dir_all(baseline.cache())?;
+        fs::rename(docs, &old_docs)?;
+    }
+    let new_docs = rustdoc::document(cargo::root(), &target_dir)?;
+
+    let Difference { kept, added, broken } =
+        compare(&rustdoc::load(&old_docs)?, &rustdoc::load(&new_docs)?)?;
     ensure!(broken.is_empty(), "these are gone or changed:\n  {}", broken.join("\n  "));
-    println!("all {} items are kept, and {} are new", old.len(), new.len() - old.len());
+    println!("all {kept} lines of the API are kept, and {added} are new");
     Ok(())
 }
 
-fn lines(workspace: &Path) -> Result<BTreeSet<String>> {
-    let (packages, target) = (cargo::published_in(workspace)?, cargo::target()?.join("api"));
-    // Two checkouts have the same fingerprints, so cargo would take the one for the other.
-    for args in ["clean --quiet", "doc --quiet --locked --lib --no-deps --all-features"] {
-        let mut cargo = cargo::command(args);
-        cargo.args(packages.iter().flat_map(|package| ["--package", &package.name]));
-        cargo.current_dir(workspace).env("CARGO_TARGET_DIR", &target).env("RUSTC_BOOTSTRAP", "1");
-        fs::remove_dir_all(target.join("doc")).ok();
-        cargo::run(cargo.env("RUSTDOCFLAGS", "-Z unstable-options --output-format json"))?;
-    }
-    let mut lines = BTreeSet::new();
-    for cargo::Package { name, features, .. } in packages {
-        let path = target.join("doc").join(name.replace('-', "_")).with_extension("json");
-        let api = public_api::Builder::from_rustdoc_json(&path).omit_blanket_impls(true).build();
-        let api =
-            api.context("cannot read this toolchain's rustdoc; update public-api to match")?;
-        lines.extend(api.items().map(ToString::to_string));
-        lines.extend(closed_shapes(&name, &serde_json::from_slice(&fs::read(path)?)?));
-        lines.extend(features.iter().map(|feature| format!("feature {name}/{feature}")));
-    }
-    Ok(lines)
+/// How the lines of two APIs differ.
+struct Difference {
+    kept: usize,
+    added: usize,
+    broken: Vec<String>,
 }
 
-/// A line for each thing that callers may spell out whole, so that an addition breaks them.
-fn closed_shapes(package: &str, rustdoc: &Value) -> Vec<String> {
-    let index = &rustdoc["index"];
-    let shape = |item: &Value| {
-        let (kind, inner) = item["inner"].as_object()?.iter().next()?;
-        let fields = inner["kind"].get("plain").or(inner["kind"].get("struct"));
-        let parts = match kind.as_str() {
-            _ if item["attrs"].as_array()?.contains(&"non_exhaustive".into()) => return None,
-            "enum" => &inner["variants"],
-            "trait" => &inner["items"],
-            _ => &fields.filter(|fields| fields["has_stripped_fields"] == false)?["fields"],
-        };
-        let parts = parts.as_array()?.iter().map(|id| &index[id.to_string()]);
-        let required = parts.filter(|part| part["inner"]["function"]["has_body"] != true);
-        let names = BTreeSet::from_iter(required.filter_map(|part| part["name"].as_str()));
-        Some(format!("{kind} {} of {package} has exactly {names:?}", item["name"].as_str()?))
-    };
-    index.as_object().into_iter().flat_map(|index| index.values()).filter_map(shape).collect()
-}
+fn compare(old_crates: &[Crate], new_crates: &[Crate]) -> Result<Difference> {
+    let old_exports = exports::find(old_crates);
+    let new_exports = exports::find(new_crates);
+    let old_names = Names::choose(old_crates, &old_exports, None);
+    let new_names = Names::choose(new_crates, &new_exports, Some(&old_names));
 
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    fn shapes(source: &str) -> BTreeSet<String> {
-        let dir = tempfile::tempdir().unwrap();
-        fs::write(dir.path().join("a.rs"), source).unwrap();
-        let mut rustdoc = Command::new("rustdoc");
-        rustdoc.args("a.rs --crate-type lib -Z unstable-options --output-format json".split(' '));
-        cargo::run(rustdoc.current_dir(dir.path()).env("RUSTC_BOOTSTRAP", "1")).unwrap();
-        let json = fs::read(dir.path().join("doc/a.json")).unwrap();
-        closed_shapes("a", &serde_json::from_slice(&json).unwrap()).into_iter().collect()
-    }
-
-    #[test]
-    fn an_addition_breaks_only_what_callers_can_spell_out() {
-        for (source, addition, is_break) in [
-            ("pub enum E { A, $ }", "B", true),
-            ("#[non_exhaustive] pub enum E { A, $ }", "B", false),
-            ("#[non_exhaustive] pub enum E { A { a: u8, $ } }", "b: u8", true),
-            ("pub struct S { pub a: u8, $ }", "b: u8", true),
-            ("pub struct S { a: u8, $ }", "pub b: u8", false),
-            ("pub trait T { $ }", "fn f();", true),
-            ("pub trait T { $ }", "fn f() {}", false),
-        ] {
-            let [old, new] = ["", addition].map(|text| shapes(&source.replace('$', text)));
-            assert_eq!(!old.is_subset(&new), is_break, "{source} with {addition}");
-        }
-    }
+    let old = lines::of_api(old_crates, &old_exports, &old_names)?;
+    let new = lines::of_api(new_crates, &new_exports, &new_names)?;
+    Ok(Difference {
+        kept: old.intersection(&new).count(),
+        added: new.difference(&old).count(),
+        broken: old.difference(&new).cloned().collect(),
+    })
 }

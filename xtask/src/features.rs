@@ -1,10 +1,15 @@
-//! Each crate builds alone: with no features, and with each one.
+//! Checks that each crate builds alone: with no features, and with each one.
+//!
+//! A build of the whole workspace cannot show that, because cargo then gives each crate every
+//! feature that any other asks for.
+
+use std::fs;
 
 use anyhow::{Result, ensure};
 
-use crate::cargo;
+use crate::{cargo, shell};
 
-/// What only a feature or a higher layer may bring in.
+/// The third-party crates that only a feature or a higher layer may bring in.
 const HEAVY: [&str; 12] = [
     "axum",
     "flate2",
@@ -21,27 +26,45 @@ const HEAVY: [&str; 12] = [
 ];
 
 pub(crate) fn run() -> Result<()> {
-    stay_light()?;
-    for package in cargo::published()? {
-        for feature in [""].into_iter().chain(package.features.iter().map(String::as_str)) {
-            println!("checking {} with [{feature}]", package.name);
-            let mut clippy = cargo::command("clippy --quiet --locked --no-default-features");
-            clippy.args(["--package", &package.name, "--features", feature]);
-            cargo::run(clippy.args(["--", "-D", "warnings"]))?;
+    check_layers_are_light()?;
+    for package in cargo::published(cargo::root())? {
+        check_alone(&package.name, "")?;
+        for feature in &package.features {
+            check_alone(&package.name, feature)?;
         }
     }
-    Ok(())
+    check_downstream_alone()
 }
 
-/// A layer without its features compiles nothing heavy. This builds nothing.
-pub(crate) fn stay_light() -> Result<()> {
+fn check_alone(package: &str, feature: &str) -> Result<()> {
+    println!("checking {package} with [{feature}]");
+    let mut clippy = cargo::command("clippy --quiet --locked --no-default-features");
+    clippy.args(["--package", package, "--features", feature]);
+    shell::run(clippy.args(["--", "-D", "warnings"]))
+}
+
+/// Checks the downstream program from its own manifest, with only the features that it names.
+fn check_downstream_alone() -> Result<()> {
+    println!("checking tests/downstream with its own manifest");
+    let program = cargo::root().join("tests/downstream");
+
+    // Cargo keeps the versions that it finds in a lock file, and drops the packages that the
+    // program does not need. Git ignores the copy.
+    fs::copy(cargo::root().join("Cargo.lock"), program.join("Cargo.lock"))?;
+    let mut check = cargo::command("check --quiet");
+    shell::run(check.current_dir(program).env("CARGO_TARGET_DIR", cargo::target_dir()?))
+}
+
+/// Checks that a layer without its features compiles nothing [`HEAVY`]. This builds nothing.
+pub(crate) fn check_layers_are_light() -> Result<()> {
     for layer in ["identity", "transport", "membership", "pubsub", "discovery", "library-sync"] {
-        let tree = cargo::output(&mut cargo::command(&format!(
-            "tree --locked --edges normal,build --prefix none --package dunlin-{layer}"
-        )))?;
-        let mut names = tree.lines().filter_map(|line| line.split(' ').next());
-        let heavy = names.find(|name| HEAVY.contains(name));
-        ensure!(heavy.is_none(), "dunlin-{layer} compiles {} unasked", heavy.unwrap_or_default());
+        let mut tree = cargo::command("tree --locked --edges normal,build --prefix none");
+        tree.args(["--package", &format!("dunlin-{layer}")]);
+
+        for line in shell::output(&mut tree)?.lines() {
+            let name = line.split(' ').next().unwrap_or_default();
+            ensure!(!HEAVY.contains(&name), "dunlin-{layer} compiles {name} unasked");
+        }
     }
     Ok(())
 }

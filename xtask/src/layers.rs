@@ -1,7 +1,6 @@
 //! The layer rule: a crate names exactly one workspace crate, the one below it.
 
-use anyhow::{Result, ensure};
-use serde_json::Value;
+use anyhow::{Result, bail, ensure};
 
 use crate::cargo;
 
@@ -16,51 +15,59 @@ const LAYERS: [(&str, Option<&str>); 8] = [
     ("dunlin-raft", Some("dunlin-discovery")),
     (CLI, Some(NODE)),
 ];
-/// It alone names several layers.
+/// The one crate that names several layers.
 const NODE: &str = "dunlin";
 const CLI: &str = "dunlin-cli";
-/// They stand outside the product, and nothing may depend on them.
-const TOOLS: [&str; 3] = ["dunlin-formats", "dunlin-tests", "xtask"];
+/// The packages that stand outside the product. No crate of the product may depend on them.
+const TOOLS: [&str; 4] = ["dunlin-downstream", "dunlin-formats", "dunlin-tests", "xtask"];
 
 pub(crate) fn run() -> Result<()> {
-    let metadata = cargo::metadata(cargo::root())?;
-    let packages = metadata["packages"].as_array().map_or(&[][..], Vec::as_slice);
-    let faults: Vec<_> = packages.iter().filter_map(|package| fault(package, packages)).collect();
+    let packages = cargo::packages(cargo::root())?;
+    let workspace: Vec<&str> = packages.iter().map(|package| package.name.as_str()).collect();
+
+    let mut faults = Vec::new();
+    for package in &packages {
+        let dependencies: Vec<&str> = package.dependencies.iter().map(String::as_str).collect();
+        if let Err(fault) = check(&package.name, &dependencies, &workspace) {
+            faults.push(fault.to_string());
+        }
+    }
     ensure!(faults.is_empty(), "the layer rule is broken:\n  {}", faults.join("\n  "));
+
     println!("the layer rule holds for all {} packages", packages.len());
     Ok(())
 }
 
-fn fault(package: &Value, workspace: &[Value]) -> Option<String> {
-    let name = package["name"].as_str()?;
-    let mut edges: Vec<_> = (package["dependencies"].as_array()?.iter())
-        .filter(|edge| edge["kind"] != "dev" && workspace.iter().any(|p| p["name"] == edge["name"]))
-        .filter_map(|edge| edge["name"].as_str())
-        .collect();
-    edges.dedup();
-    let is_below_node = |edge: &&str| *edge != CLI && LAYERS.iter().any(|(layer, _)| layer == edge);
-    match LAYERS.iter().find(|(layer, _)| *layer == name) {
-        Some((_, below)) if edges == below.as_slice() => None,
-        Some((_, below)) => {
-            Some(format!("{name} depends on {edges:?}, not {:?}", below.as_slice()))
-        }
-        None if TOOLS.contains(&name) || name == NODE && edges.iter().all(is_below_node) => None,
-        None if name == NODE => Some(format!("{name} depends on {edges:?}, not only on layers")),
-        None => Some(format!("{name} has no place in {}", file!())),
+/// Checks the edges from the package `name` to the other members of the `workspace`.
+fn check(name: &str, dependencies: &[&str], workspace: &[&str]) -> Result<()> {
+    if TOOLS.contains(&name) {
+        return Ok(());
     }
+    let mut edges = dependencies.to_vec();
+    edges.retain(|edge| workspace.contains(edge));
+
+    if name == NODE {
+        let is_layer = |edge: &&str| *edge != CLI && LAYERS.iter().any(|(layer, _)| layer == edge);
+        ensure!(edges.iter().all(is_layer), "{name} depends on {edges:?}, not only on layers");
+        return Ok(());
+    }
+
+    let Some((_, below)) = LAYERS.iter().find(|(layer, _)| *layer == name) else {
+        bail!("{name} has no place in {}", file!());
+    };
+    ensure!(edges == below.as_slice(), "{name} depends on {edges:?}, not {:?}", below.as_slice());
+    Ok(())
 }
 
 #[cfg(test)]
 mod tests {
-    use serde_json::json;
-
     use super::*;
 
-    fn passes(name: &str, edges: &[&str]) -> bool {
-        let names = LAYERS.map(|(layer, _)| layer).into_iter().chain(TOOLS).chain([NODE]);
-        let workspace = Vec::from_iter(names.map(|name| json!({"name": name})));
-        let edges = Vec::from_iter(edges.iter().map(|edge| json!({"name": edge, "kind": null})));
-        fault(&json!({"name": name, "dependencies": edges}), &workspace).is_none()
+    fn passes(name: &str, dependencies: &[&str]) -> bool {
+        let mut workspace = vec![NODE];
+        workspace.extend(LAYERS.map(|(layer, _)| layer));
+        workspace.extend(TOOLS);
+        check(name, dependencies, &workspace).is_ok()
     }
 
     #[test]

@@ -2,20 +2,23 @@
 
 use anyhow::{Result, ensure};
 
-use crate::{cargo, features, layers};
+use crate::{cargo, features, layers, shell};
 
 pub(crate) fn run() -> Result<()> {
-    cargo::run(&mut cargo::command("fmt --all --check"))?;
+    // The checks that compile nothing come first, so that they fail within seconds.
+    shell::run(&mut cargo::command("fmt --all --check"))?;
     layers::run()?;
-    features::stay_light()?;
-    cargo::run(&mut cargo::command(
-        "clippy --workspace --locked --all-targets --all-features -- -D warnings",
-    ))?;
+    features::check_layers_are_light()?;
+
+    let clippy = "clippy --workspace --locked --all-targets --all-features -- -D warnings";
+    shell::run(&mut cargo::command(clippy))?;
+
     let mut docs = cargo::command("doc --workspace --locked --no-deps --document-private-items");
-    cargo::run(docs.env("RUSTDOCFLAGS", "-D warnings"))?;
+    shell::run(docs.env("RUSTDOCFLAGS", "-D warnings"))?;
+
     ensure!(
-        cargo::succeeds(&mut cargo::command("deny --version")),
+        shell::succeeds(&mut cargo::command("deny --version")),
         "the last check needs cargo-deny: cargo install --locked cargo-deny"
     );
-    cargo::run(&mut cargo::command("deny --locked check licenses bans sources"))
+    shell::run(&mut cargo::command("deny --locked check licenses bans sources"))
 }

@@ -12,12 +12,15 @@ use std::{
 
 use anyhow::{Result, ensure};
 
-use crate::cargo;
+use crate::{cargo, shell};
 
+/// Something besides the toolchain that some tests need.
 struct Need {
-    /// A part of the names of the tests that have it.
+    /// A part of the name of each test that needs it.
     tests: &'static str,
+    /// What is needed, in words for the user.
     what: &'static str,
+    /// The command that provides it.
     enable: &'static str,
     is_met: fn() -> bool,
 }
@@ -33,13 +36,13 @@ const NEEDS: [Need; 5] = [
         tests: "netns::page::",
         what: "Chromium",
         enable: "sudo apt-get install chromium chromium-driver",
-        is_met: || cargo::succeeds(Command::new("chromedriver").arg("--version")),
+        is_met: || shell::succeeds(Command::new("chromedriver").arg("--version")),
     },
     Need {
         tests: "promtool",
         what: "Prometheus's checker",
         enable: "sudo apt-get install prometheus",
-        is_met: || cargo::succeeds(Command::new("promtool").arg("--version")),
+        is_met: || shell::succeeds(Command::new("promtool").arg("--version")),
     },
     Need {
         tests: "faults::",
@@ -56,41 +59,45 @@ const NEEDS: [Need; 5] = [
 ];
 
 pub(crate) fn run(filter: Option<&OsString>) -> Result<()> {
-    let unmet = Vec::from_iter(NEEDS.iter().filter(|need| !(need.is_met)()));
+    let unmet: Vec<&Need> = NEEDS.iter().filter(|need| !(need.is_met)()).collect();
+
     let mut test = cargo::command("test --workspace --locked --no-fail-fast -- --include-ignored");
-    test.args(unmet.iter().flat_map(|need| ["--skip", need.tests])).args(filter);
-    let result = cargo::run(&mut test);
+    for need in &unmet {
+        test.args(["--skip", need.tests]);
+    }
+    let result = shell::run(test.args(filter));
+
+    // The list comes last, also after a failure, so that it does not scroll out of sight.
     for Need { tests, what, enable, .. } in &unmet {
         println!("skipped: the tests named *{tests}* need {what}\n  to enable them: {enable}");
     }
     result?;
+
     let is_ci = env::var("CI").is_ok_and(|value| !matches!(&*value, "" | "0" | "false"));
     ensure!(unmet.is_empty() || !is_ci, "in CI, a skipped test is a failure");
     Ok(())
 }
 
 fn has_namespaces() -> bool {
+    // Being root is not always enough, as in a container, so this makes a namespace to find out.
     let name = format!("dunlin-probe-{}", process::id());
-    let netns = |verb| cargo::succeeds(Command::new("ip").args(["netns", verb, &name]));
-    let has_peers = cargo::succeeds(
-        Command::new("/usr/bin/python3").args(["-c", "import libtorrent, zeroconf"]),
-    );
-    let has_tools =
-        has_peers && cargo::succeeds(Command::new("dpkg").args(["--status", "libfaketime"]));
-    has_tools
+    let netns = |verb| shell::succeeds(Command::new("ip").args(["netns", verb, &name]));
+
+    shell::succeeds(Command::new("/usr/bin/python3").args(["-c", "import libtorrent, zeroconf"]))
+        && shell::succeeds(Command::new("dpkg").args(["--status", "libfaketime"]))
         && netns("add")
         && netns("delete")
-        && cargo::succeeds(Command::new("nft").arg("--version"))
+        && shell::succeeds(Command::new("nft").arg("--version"))
 }
 
 fn can_inject_faults() -> bool {
     let args = ["--map-root-user", "--mount", "strace", "-o", "/dev/null", "true"];
-    cargo::succeeds(Command::new("unshare").args(args))
+    shell::succeeds(Command::new("unshare").args(args))
 }
 
 fn has_docs() -> bool {
-    Command::new("rustc").args(["--print", "sysroot"]).output().is_ok_and(|output| {
-        let sysroot = String::from_utf8_lossy(&output.stdout);
-        Path::new(sysroot.trim()).join("share/doc/rust/html/std").is_dir()
-    })
+    let Ok(sysroot) = shell::output(Command::new("rustc").args(["--print", "sysroot"])) else {
+        return false;
+    };
+    Path::new(sysroot.trim()).join("share/doc/rust/html/std").is_dir()
 }
