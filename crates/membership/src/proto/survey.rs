@@ -1,101 +1,98 @@
-//! Which members to probe although they are no neighbours.
+//! Picks members that are no neighbours, so that the prober measures their round trips.
 //!
-//! Some are probed to be measured. And after any departure each node probes the member whose id
-//! follows its own, which finds those whose neighbours all died with them.
+//! The registry ranks peers by their ping, and the prober by itself measures only neighbours. Each
+//! other measurement costs a connection, so the survey is slow: it picks one random member in each
+//! interval. It also has a budget for members that were never measured, which it picks at one a
+//! second. Each interval gives one unit of that budget back.
+//!
+//! The input is [`Survey::on_member_alive`]. At the time of [`Survey::poll_timeout`],
+//! [`Survey::take_due`] returns the members to hand to the prober.
 
 use std::time::{Duration, Instant};
 
-use rand::{RngExt, seq::IteratorRandom};
+use rand::{Rng, RngExt, seq::IteratorRandom};
 
-use super::{Io, roster::Roster};
+use super::{context::Context, roster::Roster};
 use crate::{ProbeConfig, identity::PeerId, transport::PeerAddr};
 
-/// The least time between two probes that do not wait for their turn.
-const PAUSE: Duration = Duration::from_secs(1);
-/// The least time between two sweeps, however many depart.
-const SWEEP_PAUSE: Duration = Duration::from_secs(5);
-/// How many successors are probed at once after one of them has failed.
-const WIDE_SWEEP: usize = 8;
+/// The time between two probes of members that were never measured.
+const BURST_PAUSE: Duration = Duration::from_secs(1);
 
 #[derive(Debug)]
 pub(super) struct Survey {
     interval: Duration,
-    burst: usize,
-    next_turn: Instant,
-    /// How many unmeasured members may still be probed early, and when the next.
-    allowance: usize,
-    next_early: Option<Instant>,
-    next_sweep: Option<Instant>,
-    /// Whom the last sweep probed.
-    swept: Vec<PeerId>,
-    width: usize,
+    next_periodic: Instant,
+    max_budget: usize,
+    /// How many unmeasured members may still be probed without waiting for the interval.
+    budget: usize,
+    /// When the next of those is probed. This is set only while `budget` is above 0.
+    next_burst: Option<Instant>,
 }
 
 impl Survey {
-    pub(super) fn new(config: &ProbeConfig, now: Instant, io: &mut Io) -> Self {
+    pub(super) fn new(config: &ProbeConfig, now: Instant, rng: &mut impl Rng) -> Self {
+        // The first interval is random, so that nodes which start together fall out of step.
+        let first_interval = config.survey_interval.mul_f64(rng.random_range(0.5..=1.0));
         Self {
             interval: config.survey_interval,
-            burst: config.survey_burst,
-            next_turn: now + config.survey_interval.mul_f64(io.rng.random_range(0.5..=1.0)),
-            allowance: config.survey_burst,
-            next_early: None,
-            next_sweep: None,
-            swept: Vec::new(),
-            width: 1,
+            next_periodic: now + first_interval,
+            max_budget: config.survey_burst,
+            budget: config.survey_burst,
+            next_burst: None,
         }
     }
 
-    pub(super) fn on_arrival(&mut self, now: Instant) {
-        if self.allowance > 0 {
-            self.next_early.get_or_insert(now + PAUSE);
-        }
-    }
-
-    pub(super) fn on_departure(&mut self, now: Instant) {
-        self.next_sweep.get_or_insert(now + SWEEP_PAUSE);
-    }
-
-    pub(super) fn on_unreachable(&mut self, peer: PeerId, now: Instant) {
-        if self.swept.contains(&peer) {
-            (self.width, self.next_sweep) = (WIDE_SWEEP, Some(now));
-        }
+    /// A member is new or alive again, and so may be unmeasured.
+    pub(super) fn on_member_alive(&mut self, now: Instant) {
+        self.schedule_burst(now);
     }
 
     pub(super) fn poll_timeout(&self) -> Instant {
-        [self.next_early, self.next_sweep].into_iter().flatten().fold(self.next_turn, Instant::min)
+        match self.next_burst {
+            Some(next_burst) => next_burst.min(self.next_periodic),
+            None => self.next_periodic,
+        }
     }
 
-    /// The members to probe now. The prober looks after those that `is_neighbor`.
+    /// The members to probe now. They include no neighbour, since the prober measures those anyway.
     pub(super) fn take_due(
         &mut self,
         roster: &Roster,
         is_neighbor: impl Fn(PeerId) -> bool,
         now: Instant,
-        io: &mut Io,
+        cx: &mut Context,
     ) -> Vec<PeerAddr> {
-        let Io { rng, policy, scores, .. } = io;
-        let successors = || roster.alive_after_us().filter(|addr| policy.admits(addr.id()));
-        let others = || successors().filter(|addr| !is_neighbor(addr.id()));
+        let candidates = || {
+            roster
+                .alive_successors()
+                .filter(|member| cx.policy.admits(member.id()) && !is_neighbor(member.id()))
+        };
         let mut due = Vec::new();
-        if self.next_sweep.take_if(|time| *time <= now).is_some() {
-            due.extend(successors().take(std::mem::replace(&mut self.width, 1)));
-            due.retain(|addr| !is_neighbor(addr.id()));
-            self.swept = due.iter().map(|addr| addr.id()).collect();
+
+        // A burst goes on until the budget is spent or every member is measured.
+        if self.next_burst.is_some_and(|time| time <= now) {
+            self.next_burst = None;
+            let unmeasured = candidates().filter(|member| !cx.scores.is_measured(member.id()));
+            if let Some(member) = unmeasured.choose(&mut cx.rng) {
+                due.push(member.clone());
+                self.budget -= 1;
+                self.schedule_burst(now);
+            }
         }
-        let is_unmeasured =
-            |addr: &&PeerAddr| scores.get(addr.id()).is_none_or(|s| s.percentiles.is_none());
-        if self.next_early.take_if(|time| *time <= now).is_some()
-            && let Some(addr) = others().filter(is_unmeasured).choose(rng)
-        {
-            due.push(addr);
-            self.allowance -= 1;
-            self.on_arrival(now);
+
+        if self.next_periodic <= now {
+            self.next_periodic = now + self.interval;
+            self.budget = (self.budget + 1).min(self.max_budget);
+            if let Some(member) = candidates().choose(&mut cx.rng) {
+                due.push(member.clone());
+            }
         }
-        if self.next_turn <= now {
-            self.next_turn = now + self.interval;
-            self.allowance = (self.allowance + 1).min(self.burst);
-            due.extend(others().choose(rng));
+        due
+    }
+
+    fn schedule_burst(&mut self, now: Instant) {
+        if self.budget > 0 {
+            self.next_burst.get_or_insert(now + BURST_PAUSE);
         }
-        due.into_iter().cloned().collect()
     }
 }
