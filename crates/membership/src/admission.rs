@@ -17,7 +17,7 @@ use crate::identity::{
     store::StoreError,
 };
 
-/// Who is admitted, of those who are not revoked. The modes are ordered from the least open.
+/// Who is admitted, of those who are not revoked. A mode that admits fewer compares as less.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 #[non_exhaustive]
@@ -29,7 +29,7 @@ pub enum AdmissionMode {
     Open,
 }
 
-/// The text is no [`AdmissionMode`].
+/// The text is not the name of an [`AdmissionMode`].
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 #[error("an admission mode is open or allowlist")]
 #[non_exhaustive]
@@ -39,14 +39,20 @@ impl FromStr for AdmissionMode {
     type Err = InvalidAdmissionMode;
 
     fn from_str(text: &str) -> Result<Self, InvalidAdmissionMode> {
-        let mut modes = [Self::Allowlist, Self::Open].into_iter();
-        modes.find(|mode| mode.to_string() == text).ok_or(InvalidAdmissionMode)
+        match text {
+            "allowlist" => Ok(Self::Allowlist),
+            "open" => Ok(Self::Open),
+            _ => Err(InvalidAdmissionMode),
+        }
     }
 }
 
 impl fmt::Display for AdmissionMode {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(if *self == Self::Open { "open" } else { "allowlist" })
+        f.pad(match self {
+            Self::Allowlist => "allowlist",
+            Self::Open => "open",
+        })
     }
 }
 
@@ -54,13 +60,14 @@ impl fmt::Display for AdmissionMode {
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Policy {
-    /// The mode.
+    /// Whether a key has to be listed to be admitted.
     pub mode: AdmissionMode,
     /// The keys that were allowed.
     pub allowed: BTreeSet<PeerId>,
     /// The keys that are kept out in either mode.
     pub revoked: BTreeSet<PeerId>,
-    /// The peers that the operator added to the registry, which is where they are stored.
+    /// The peers that the operator added to the registry. They are stored with the registry, and
+    /// not with the rest of the policy.
     #[serde(skip)]
     pub added: BTreeSet<PeerId>,
 }
@@ -72,27 +79,39 @@ impl Stored for Policy {
 impl Policy {
     /// Whether this node deals with `peer`.
     pub fn admits(&self, peer: PeerId) -> bool {
-        let is_listed = || self.allowed.contains(&peer) || self.added.contains(&peer);
-        !self.revoked.contains(&peer) && (self.mode == AdmissionMode::Open || is_listed())
+        if self.revoked.contains(&peer) {
+            return false;
+        }
+        match self.mode {
+            AdmissionMode::Open => true,
+            AdmissionMode::Allowlist => self.allowed.contains(&peer) || self.added.contains(&peer),
+        }
     }
 }
 
-/// A node's admission. Clones are cheap, and share it.
+/// A node's rules of admission, which can be changed while it runs. Clones are cheap, and share the
+/// rules.
 ///
-/// A change blocks until it is on the disk, and if that fails it is not made. A peer that is not
-/// admitted has its connection closed, is not listed as a member, and is not heard through others.
+/// A change blocks until it is on the disk. If the write fails, the change is not made.
+///
+/// A peer that is not admitted has its connection closed, and is not listed as a member. Its
+/// messages are not delivered here, even when others relay them.
 #[derive(Debug, Clone, Default)]
 pub struct Admission {
-    pub(crate) policy: watch::Sender<Arc<Policy>>,
-    /// The lock puts writers in turn.
+    policy: watch::Sender<Arc<Policy>>,
+    /// The file, or `None` for rules in memory. The lock makes one change wait for another.
     path: Arc<Mutex<Option<PathBuf>>>,
 }
 
 impl Admission {
-    /// A damaged file is an error, since starting without it would let the revoked back in.
+    /// Loads the rules at `path`. A damaged file is an error, since a start without it would let
+    /// the revoked peers back in.
     pub(crate) fn open(path: PathBuf) -> Result<Self, StoreError> {
-        let policy = watch::Sender::new(Arc::new(store::load(&path)?.unwrap_or_default()));
-        Ok(Self { policy, path: Arc::new(Mutex::new(Some(path))) })
+        let policy: Policy = store::load(&path)?.unwrap_or_default();
+        Ok(Self {
+            policy: watch::Sender::new(Arc::new(policy)),
+            path: Arc::new(Mutex::new(Some(path))),
+        })
     }
 
     /// The present rules.
@@ -105,7 +124,7 @@ impl Admission {
         self.policy.borrow().admits(peer)
     }
 
-    /// Lists a key, and lifts its revocation.
+    /// Puts a key on the allowlist, and lifts its revocation.
     pub fn allow(&self, peer: PeerId) -> Result<(), StoreError> {
         self.change(|policy| {
             policy.revoked.remove(&peer);
@@ -126,6 +145,12 @@ impl Admission {
         self.change(|policy| policy.mode = mode)
     }
 
+    /// A receiver that always has the present rules, and is woken at each change.
+    pub(crate) fn watch(&self) -> watch::Receiver<Arc<Policy>> {
+        self.policy.subscribe()
+    }
+
+    /// Mirrors whether the operator has added a peer to the registry. This writes no file.
     pub(crate) fn set_added(&self, peer: PeerId, is_added: bool) {
         self.policy.send_if_modified(|policy| {
             let added = &mut Arc::make_mut(policy).added;
@@ -135,12 +160,19 @@ impl Admission {
 
     fn change(&self, change: impl Fn(&mut Policy)) -> Result<(), StoreError> {
         let path = self.path.lock().expect("no holder panics");
-        let mut next = Policy::clone(&self.policy());
-        change(&mut next);
-        if next != *self.policy() {
-            path.as_ref().map_or(Ok(()), |path| store::save(path, &next))?;
-            self.policy.send_modify(|policy| change(Arc::make_mut(policy)));
+
+        let mut changed = Policy::clone(&self.policy());
+        change(&mut changed);
+        if changed == *self.policy() {
+            return Ok(());
         }
+        if let Some(path) = &*path {
+            store::save(path, &changed)?;
+        }
+
+        // The change is made again on the live rules, and the copy is dropped. `set_added` does not
+        // take the lock, so it may have changed the live rules during the write.
+        self.policy.send_modify(|policy| change(Arc::make_mut(policy)));
         Ok(())
     }
 }

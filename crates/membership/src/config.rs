@@ -1,14 +1,14 @@
 //! The settings, one struct for each part.
 
-mod overlay;
-mod probe;
-mod registry;
-mod roster;
-mod score;
+mod overlay_config;
+mod probe_config;
+mod registry_config;
+mod roster_config;
+mod score_config;
 
 pub use self::{
-    overlay::OverlayConfig, probe::ProbeConfig, registry::RegistryConfig, roster::RosterConfig,
-    score::ScoreConfig,
+    overlay_config::OverlayConfig, probe_config::ProbeConfig, registry_config::RegistryConfig,
+    roster_config::RosterConfig, score_config::ScoreConfig,
 };
 use crate::transport::InvalidSetting;
 
@@ -16,15 +16,16 @@ use crate::transport::InvalidSetting;
 #[derive(Debug, Clone)]
 #[non_exhaustive]
 pub struct Config {
-    /// The overlay.
+    /// The settings of the overlay.
     pub overlay: OverlayConfig,
-    /// The member list. With `None` a node knows only its neighbours, and its memory does not grow
-    /// with the cluster. Set it alike on all members. Default: on.
+    /// The settings of the member list. With `None` there is no list: a node knows only its
+    /// neighbours, and its memory does not grow with the cluster. Turn it on or off on all members
+    /// alike. Default: on.
     pub roster: Option<RosterConfig>,
-    /// The probes.
+    /// The settings of the probes.
     pub probe: ProbeConfig,
-    /// The score. With `None` no evidence is kept, every peer is as good as any other, and no
-    /// peer's requests are limited. Default: on.
+    /// The settings of the score. With `None` no evidence is kept, every peer is as good as any
+    /// other, and no peer's requests are limited. Default: on.
     pub score: Option<ScoreConfig>,
 }
 
@@ -42,8 +43,13 @@ impl Default for Config {
 impl Config {
     pub(crate) fn check(&self) -> Result<(), InvalidSetting> {
         self.overlay.check()?;
-        self.roster.iter().try_for_each(RosterConfig::check)?;
+        if let Some(roster) = &self.roster {
+            roster.check()?;
+        }
         self.probe.check()?;
-        self.score.iter().try_for_each(ScoreConfig::check)
+        if let Some(score) = &self.score {
+            score.check()?;
+        }
+        Ok(())
     }
 }

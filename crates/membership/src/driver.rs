@@ -1,4 +1,15 @@
 //! Runs the [`Protocol`](crate::proto::Protocol) on tokio, between a transport and a store.
+//!
+//! The driver is one task. It feeds the protocol with messages, lost connections, timers and
+//! changes of address or admission, and carries out the protocol's outputs. It decides nothing
+//! itself.
+//!
+//! The handles call the protocol directly, under a lock that they share with the driver
+//! ([`shared`]). Only the driver takes outputs, so they are carried out in order.
+
+mod autosave;
+mod recorder;
+mod shared;
 
 use std::{
     collections::HashMap,
@@ -8,146 +19,185 @@ use std::{
 
 use tokio::{
     sync::{broadcast, watch},
-    task::spawn_blocking,
-    time::{sleep, sleep_until, timeout, timeout_at},
+    time::{sleep_until, timeout},
 };
 
+pub(crate) use self::shared::Shared;
+use self::{autosave::Autosave, recorder::Recorder};
 use crate::{
-    Conduct, Event, Location, Member, MemberState, Policy,
-    handle::Shared,
+    Conduct, Event, Location, Policy, Store,
     identity::PeerId,
-    proto::{Message, Output},
-    transport::{Channel, ChannelEvent, Hold, LinkError, Refusal, Service, ServiceTaken},
+    proto::{Message, Output, SERVICE},
+    transport::{
+        Channel, ChannelEvent, Hold, LinkError, Refusal, Service, ServiceTaken, Transport,
+    },
 };
 
 /// How long `leave` waits for the goodbye to be acknowledged.
 const GOODBYE_WAIT: Duration = Duration::from_millis(200);
+/// How many bytes may wait for one peer. It has to hold the answer to a digest, and a peer that
+/// falls further behind is disconnected.
+const MAX_BACKLOG: usize = 16 << 20;
+/// This channel goes ahead of broadcasts and transfers, since a late ack looks like a dead peer.
+const PRIORITY: u8 = 3;
 
 pub(crate) struct Driver {
+    transport: Transport,
+    store: Arc<Store>,
     shared: Arc<Shared>,
     channel: Channel<Message>,
     events: broadcast::Sender<Event>,
     policy: watch::Receiver<Arc<Policy>>,
-    location: Option<Location>,
+    recorder: Recorder,
+    /// A hold for each neighbour, which keeps the transport from closing its connection as idle.
     holds: HashMap<PeerId, Hold>,
 }
 
 impl Driver {
+    /// Opens the channel, and puts the store's admission in force. `location` is this node's own.
     pub(crate) fn new(
+        transport: Transport,
+        store: Arc<Store>,
         shared: Arc<Shared>,
         events: broadcast::Sender<Event>,
         location: Option<Location>,
     ) -> Result<Self, ServiceTaken> {
-        let mut service = Service::new(crate::proto::SERVICE);
-        service.max_backlog = 16 << 20;
-        service.priority = 3;
-        let channel = shared.transport.channel(service)?;
-        let policy = shared.store.admission().policy.subscribe();
-        let mut driver = Self { shared, channel, events, policy, location, holds: HashMap::new() };
+        let mut service = Service::new(SERVICE);
+        service.max_backlog = MAX_BACKLOG;
+        service.priority = PRIORITY;
+
+        let mut driver = Self {
+            channel: transport.channel(service)?,
+            policy: store.admission().watch(),
+            recorder: Recorder::new(store.registry().clone(), transport.id(), location),
+            holds: HashMap::new(),
+            transport,
+            store,
+            shared,
+            events,
+        };
+
+        // This cannot wait for the task to start, or a revoked peer could connect before it does.
         driver.apply_policy();
         Ok(driver)
     }
 
+    /// Runs until the node has left, and then delivers its goodbye and writes the store.
     pub(crate) async fn run(mut self) {
-        let shared = self.shared.clone();
-        let _stopped = shared.stopped.clone().drop_guard();
+        let _stop_guard = self.shared.driver_stop_guard();
+
+        // Both run in this one task, so that dropping the last handle stops both.
+        let autosave = Autosave::new(self.store.clone(), self.shared.clone());
+
         tokio::select! {
-            () = self.drive() => {}
-            () = keep_saved(&shared), if shared.store.is_durable() => {}
+            () = self.drive_protocol() => {}
+            () = autosave.run() => {}
         }
-        _ = tokio::join!(timeout(GOODBYE_WAIT, self.channel.close()), save(&shared, true));
+
+        // Nothing depends on the goodbye arriving, so its time-out is no error.
+        let goodbye = timeout(GOODBYE_WAIT, self.channel.close());
+        let (_goodbye_result, ()) = tokio::join!(goodbye, autosave.save_all());
     }
 
-    async fn drive(&mut self) {
-        let mut addr = self.shared.transport.watch_addr();
-        self.shared.protocol().handle_addr(self.shared.transport.addr(), Instant::now());
-        while let Some(deadline) = self.flush() {
+    async fn drive_protocol(&mut self) {
+        // The address may have changed between the making of the protocol and this watch.
+        let mut own_addr = self.transport.watch_addr();
+        self.shared.protocol().handle_addr(self.transport.addr(), Instant::now());
+
+        while let Some(deadline) = self.carry_out_outputs() {
             tokio::select! {
-                event = self.channel.recv() => self.on_channel(event),
-                addr = addr.changed() => self.shared.protocol().handle_addr(addr, Instant::now()),
+                event = self.channel.recv() => self.on_channel_event(event),
+                addr = own_addr.changed() => {
+                    self.shared.protocol().handle_addr(addr, Instant::now());
+                }
                 () = sleep_until(deadline.into()) => {
                     self.shared.protocol().handle_timeout(Instant::now());
-                    self.note_connections();
+                    self.record_connections();
                 }
                 Ok(()) = self.policy.changed() => self.apply_policy(),
-                () = self.shared.poked.notified() => {}
+                // A handle has given the protocol an input, whose outputs are waiting.
+                () = self.shared.driver_woken() => {}
             }
         }
     }
 
     fn apply_policy(&mut self) {
+        // The transport reads the live rules, so it need not wait for this task to see a change.
+        // Setting them again makes it close the connections that they no longer admit.
         let live = self.policy.clone();
         let policy = self.policy.borrow_and_update().clone();
-        self.shared.transport.set_admission(move |peer| live.borrow().admits(peer));
+        self.transport.set_admission(move |peer| live.borrow().admits(peer));
         self.shared.protocol().handle_policy(policy, Instant::now());
     }
 
-    fn on_channel(&self, event: ChannelEvent<Message>) {
+    fn on_channel_event(&self, event: ChannelEvent<Message>) {
         match event {
             ChannelEvent::Message { from, message, .. } => {
-                self.shared.first_tries().remove(&from);
+                self.shared.end_first_try(from);
                 self.shared.protocol().handle_message(from, message, Instant::now());
             }
             ChannelEvent::Lost { peer, error, .. } => self.on_lost(peer, &error),
-            ChannelEvent::Invalid { from, .. } => {
-                self.shared.transport.refuse(from, Refusal::Malformed)
-            }
+            // The refusal ends the connection, and `on_lost` then scores the fault.
+            ChannelEvent::Invalid { from, .. } => self.transport.refuse(from, Refusal::Malformed),
             _ => {}
         }
     }
 
     fn on_lost(&self, peer: PeerId, error: &LinkError) {
         use Refusal::{Forged, FrameTooLarge, Malformed};
-        // The transport logs a refusal itself.
-        if self.shared.first_tries().remove(&peer) && !matches!(error, LinkError::RefusedByPeer(_))
-        {
+
+        // The transport logs a refusal itself, so that needs no second warning.
+        let was_first_try = self.shared.end_first_try(peer);
+        if was_first_try && !matches!(error, LinkError::RefusedByPeer(_)) {
             tracing::warn!("cannot reach {} to join it ({error}); will keep trying", peer.short());
         }
-        // Whichever layer found the fault, it ends the connection, and so is counted once.
+
+        // Whichever layer finds such a fault ends the connection. So to score it here, and nowhere
+        // else, counts it exactly once.
         if matches!(error, LinkError::RefusedHere(Malformed | Forged | FrameTooLarge)) {
             self.shared.protocol().handle_conduct(peer, Conduct::Invalid, Instant::now());
         }
+
         self.shared.protocol().handle_lost(peer, Instant::now());
-        self.note_connections();
+        self.record_connections();
     }
 
-    fn note_connections(&self) {
-        let peers = self.shared.transport.links().into_iter().map(|link| link.addr.id());
-        self.shared.store.registry().set_connected(peers.collect());
+    fn record_connections(&self) {
+        let peers = self.transport.links().into_iter().map(|link| link.addr.id()).collect();
+        self.store.registry().set_connected(peers);
     }
 
-    /// Carries out the protocol's outputs, and returns its next deadline.
-    fn flush(&mut self) -> Option<Instant> {
+    /// Carries out the protocol's outputs. Returns its next deadline, or `None` once it has left.
+    fn carry_out_outputs(&mut self) -> Option<Instant> {
+        // The lock is taken through a clone, so that `self` stays free to be changed below.
         let shared = self.shared.clone();
-        let (transport, registry, mut protocol) =
-            (&shared.transport, shared.store.registry(), shared.protocol());
-        let mut has_forgotten = false;
+        let mut protocol = shared.protocol();
+
+        let mut was_member_forgotten = false;
         while let Some(output) = protocol.poll_output() {
             match output {
-                // The overlay cannot do without a message, but it can do without a connection.
                 Output::Send(to, message) => {
+                    // The protocol survives a lost connection, but not a gap in the messages on
+                    // one. So a message that cannot be queued ends the connection.
                     if self.channel.send(&to, &message).is_err() {
-                        transport.disconnect(to.id());
+                        self.transport.disconnect(to.id());
                     }
                 }
-                Output::Refuse(peer, reason) => transport.refuse(peer, reason),
-                Output::Outcome(peer, outcome) => registry.report(peer, outcome),
-                Output::Ping(peer, time) => {
-                    // A record that was removed comes back with the next sign of its peer.
-                    if registry.get(peer).is_none() {
-                        protocol.member(peer).iter().for_each(|member| self.record(member));
-                    }
-                    registry
-                        .measure(peer, |r| r.seen().ping_ms = Some(time.as_micros() as f64 / 1e3));
+                Output::Refuse(peer, reason) => self.transport.refuse(peer, reason),
+                Output::Outcome(peer, outcome) => self.store.registry().report(peer, outcome),
+                Output::Ping(peer, round_trip) => {
+                    self.recorder.record_ping(peer, round_trip, || protocol.member(peer));
                 }
                 Output::Event(event) => {
-                    has_forgotten |= matches!(event, Event::MemberForgotten(_));
+                    was_member_forgotten |= matches!(event, Event::MemberForgotten(_));
                     self.on_event(event);
                 }
             }
         }
-        if has_forgotten {
-            registry.prune(|peer| protocol.member(peer).is_some());
+
+        // Pruning is a pass over the whole registry, so it runs once for the batch.
+        if was_member_forgotten {
+            self.store.registry().prune_departed(|peer| protocol.member(peer).is_some());
         }
         protocol.poll_timeout()
     }
@@ -156,52 +206,18 @@ impl Driver {
         tracing::debug!("{event:?}");
         match &event {
             Event::NeighborUp(peer) => {
-                self.holds.insert(peer.id(), self.shared.transport.hold(peer.id()));
-                self.shared.store.registry().upsert(peer.clone(), |record| _ = record.seen()).ok();
-                self.note_connections();
+                self.holds.insert(peer.id(), self.transport.hold(peer.id()));
+                self.recorder.record_neighbor(peer);
+                self.record_connections();
             }
-            Event::NeighborDown(peer, _) => drop(self.holds.remove(peer)),
-            Event::MemberChanged(member) => self.record(member),
+            Event::NeighborDown(peer, _) => {
+                self.holds.remove(peer);
+            }
+            Event::MemberChanged(member) => self.recorder.record_member(member),
             _ => {}
         }
+
+        // Sending fails only while nobody reads the events.
         self.events.send(event).ok();
-    }
-
-    fn record(&self, member: &Member) {
-        if member.state != MemberState::Alive || member.id() == self.shared.transport.id() {
-            return;
-        }
-        let distance = self.location.zip(member.profile.location).map(|(a, b)| a.distance_km(b));
-        let recorded = self.shared.store.registry().upsert(member.addr.clone(), |record| {
-            (record.name, record.role) = (member.profile.name.clone(), member.profile.role);
-            record.seen().geo_km = distance.or(record.geo_km);
-        });
-        recorded.unwrap_or_else(|error| tracing::debug!("{error}"));
-    }
-}
-
-async fn keep_saved(shared: &Arc<Shared>) {
-    let (registry, config) = (shared.store.registry(), shared.store.registry().config());
-    loop {
-        let periodic = tokio::time::Instant::now() + config.measurement_save_interval;
-        while timeout_at(periodic, registry.changed()).await.is_ok() {
-            // The first peer is the way back after a crash, so it does not wait.
-            if !registry.has_saved_nothing() {
-                sleep(config.save_delay).await;
-            }
-            save(shared, false).await;
-            if periodic <= tokio::time::Instant::now() {
-                break;
-            }
-        }
-        save(shared, true).await;
-    }
-}
-
-async fn save(shared: &Arc<Shared>, with_scores: bool) {
-    if shared.store.is_durable() {
-        let scores = with_scores.then(|| shared.protocol().saved_scores(Instant::now()));
-        let store = shared.store.clone();
-        spawn_blocking(move || store.save(scores)).await.ok();
     }
 }

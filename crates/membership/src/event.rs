@@ -6,25 +6,25 @@ use crate::{Member, identity::PeerId, transport::PeerAddr};
 #[derive(Debug, Clone, PartialEq)]
 #[non_exhaustive]
 pub enum Event {
-    /// This peer is now a neighbour.
+    /// This peer has become a neighbour.
     NeighborUp(PeerAddr),
-    /// This peer no longer is.
+    /// This peer has stopped being a neighbour.
     NeighborDown(PeerId, DownReason),
     /// A member is new, or its state or its record changed.
     MemberChanged(Member),
-    /// A member that left or died, or is not admitted, is no longer listed.
+    /// A member was taken off the list, because it left or died some time ago, or is not admitted.
     MemberForgotten(PeerId),
     /// The reader fell behind and missed events. Read the neighbours and the members afresh.
     Lagged,
 }
 
-/// Why a neighbour went.
+/// Why a peer stopped being a neighbour.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum DownReason {
-    /// This node made room for another.
+    /// This node dropped it, to make room for another neighbour.
     Replaced,
-    /// The neighbour made room for another.
+    /// The neighbour dropped this node, or asked it to go.
     Dropped,
     /// One of the two is leaving the cluster.
     Left,

@@ -1,54 +1,34 @@
 //! The handle that applications and the layers above hold.
 
-use std::{
-    collections::HashSet,
-    sync::{Arc, Mutex, MutexGuard},
-    time::Instant,
-};
+use std::{sync::Arc, time::Instant};
 
-use tokio::sync::{Notify, broadcast};
-use tokio_util::{sync::CancellationToken, task::AbortOnDropHandle};
+use tokio::sync::broadcast;
+use tokio_util::task::AbortOnDropHandle;
 
 use crate::{
     Admission, Conduct, Config, Event, Member, Profile, Registry, RegistryConfig, Score, Store,
-    driver::Driver,
+    clock::unix_time,
+    driver::{Driver, Shared},
     identity::PeerId,
     proto::{Local, Protocol},
-    registry::unix_time,
     transport::{self, PeerAddr, StartError, Transport, internal::new_events},
 };
 
-/// How far a reader of events may fall behind.
+/// How many events a reader may fall behind before it gets [`Event::Lagged`].
 const EVENT_BACKLOG: usize = 1024;
 
-/// This node's place in the cluster. Clones are cheap, and dropping the last stops it without a
-/// goodbye.
+/// This node's place in the cluster: its neighbours, its member list and its scores.
+///
+/// Clones are cheap. Dropping the last one stops the node without a goodbye, so the others will
+/// find it dead. To say goodbye, call [`leave`](Self::leave).
 #[derive(Debug, Clone)]
 pub struct Membership {
+    transport: Transport,
+    store: Arc<Store>,
     shared: Arc<Shared>,
+    /// Only the driver has a strong sender, so the streams of events end when it does.
     events: broadcast::WeakSender<Event>,
-    _task: Arc<AbortOnDropHandle<()>>,
-}
-
-#[derive(Debug)]
-pub(crate) struct Shared {
-    pub(crate) transport: Transport,
-    pub(crate) store: Store,
-    protocol: Mutex<Protocol>,
-    /// The contacts given to `join` whose first try is under way. Only that one is worth a warning.
-    first_tries: Mutex<HashSet<PeerId>>,
-    pub(crate) poked: Notify,
-    pub(crate) stopped: CancellationToken,
-}
-
-impl Shared {
-    pub(crate) fn protocol(&self) -> MutexGuard<'_, Protocol> {
-        self.protocol.lock().expect("the protocol does not panic")
-    }
-
-    pub(crate) fn first_tries(&self) -> MutexGuard<'_, HashSet<PeerId>> {
-        self.first_tries.lock().expect("no holder panics")
-    }
+    _driver: Arc<AbortOnDropHandle<()>>,
 }
 
 impl Membership {
@@ -61,8 +41,9 @@ impl Membership {
         Self::spawn_with(transport, profile, config, Store::in_memory(RegistryConfig::default()))
     }
 
-    /// The same with a store, through whose peers it rejoins. Either way, its admission takes the
-    /// place of the transport's.
+    /// Like [`spawn`](Self::spawn), but with a store, through whose peers the node rejoins.
+    ///
+    /// Both functions replace the transport's admission with that of the membership.
     pub fn spawn_with(
         transport: &Transport,
         profile: Profile,
@@ -71,83 +52,84 @@ impl Membership {
     ) -> Result<Self, StartError> {
         config.check()?;
         store.registry().config().check()?;
-        let (now, location) = (Instant::now(), profile.location);
-        let mut local =
-            Local::new(transport.key().clone(), transport.secret().scope(), transport.addr());
-        (local.profile, local.incarnation) = (profile, unix_time().as_millis() as u64);
-        let mut protocol = Protocol::new(local, config, rand::random(), now);
-        if let Some((scores, age)) = store.take_scores() {
-            protocol.handle_saved_scores(scores, age, now);
-        }
-        let looks_up = transport.endpoint().address_lookup().is_ok_and(|all| !all.is_empty());
-        for record in store.registry().list() {
-            if looks_up || !record.addr.is_id_only() {
-                protocol.handle_remembered(record.addr, record.role, now);
-            }
-        }
-        let shared = Arc::new(Shared {
-            transport: transport.clone(),
-            store,
-            protocol: Mutex::new(protocol),
-            first_tries: Mutex::default(),
-            poked: Notify::new(),
-            stopped: CancellationToken::new(),
-        });
+
+        let location = profile.location;
+        let protocol = restore_protocol(transport, profile, config, &mut store);
+        let shared = Arc::new(Shared::new(protocol));
+        let store = Arc::new(store);
         let sender = broadcast::Sender::new(EVENT_BACKLOG);
         let events = sender.downgrade();
-        let task = tokio::spawn(Driver::new(shared.clone(), sender, location)?.run());
-        Ok(Self { shared, events, _task: Arc::new(AbortOnDropHandle::new(task)) })
+
+        let driver =
+            Driver::new(transport.clone(), store.clone(), shared.clone(), sender, location)?;
+        Ok(Self {
+            transport: transport.clone(),
+            store,
+            shared,
+            events,
+            _driver: Arc::new(AbortOnDropHandle::new(tokio::spawn(driver.run()))),
+        })
     }
 
-    /// The transport that it runs on.
+    /// The transport on which this node runs.
     pub fn transport(&self) -> &Transport {
-        &self.shared.transport
+        &self.transport
     }
 
-    /// The peers that it knows, with what it has measured of them.
+    /// The peers that this node knows, with what it has measured of them.
     pub fn registry(&self) -> &Registry {
-        self.shared.store.registry()
+        self.store.registry()
     }
 
-    /// Whom it deals with.
+    /// The rules for whom this node deals with.
     pub fn admission(&self) -> &Admission {
-        self.shared.store.admission()
+        self.store.admission()
     }
 
     /// Joins the cluster through any of its members. It returns at once, and each contact is tried
     /// until it answers or is listed as alive. A first try that fails is logged as a warning.
     pub fn join(&self, contacts: impl IntoIterator<Item = PeerAddr>) {
-        for contact in contacts.into_iter().filter(|addr| addr.id() != self.transport().id()) {
-            if !self.admission().admits(contact.id()) {
-                tracing::warn!("not joining {} until its key is allowed here", contact.id());
+        for contact in contacts {
+            let id = contact.id();
+            if id == self.transport.id() {
+                continue;
             }
-            if self.registry().get(contact.id()).is_none_or(|record| record.last_seen.is_none()) {
+            if !self.admission().admits(id) {
+                tracing::warn!("not joining {id} until its key is allowed here");
+            }
+
+            // The contact is remembered at once, so that a restart tries it too. A peer that has
+            // been seen keeps the address that it gave itself. A full registry does not stop the
+            // join.
+            let was_seen = self.registry().get(id).is_some_and(|record| record.last_seen.is_some());
+            if !was_seen {
                 self.registry().upsert(contact.clone(), |_| {}).ok();
             }
-            self.shared.first_tries().insert(contact.id());
+
+            self.shared.begin_first_try(id);
             self.shared.protocol().handle_join(contact, Instant::now());
         }
-        self.shared.poked.notify_one();
+        self.shared.wake_driver();
     }
 
-    /// The same for peers that were only heard of, and may be gone. They are not remembered, a failure
-    /// is not logged, and they are tried again only while this node is alone.
+    /// Like [`join`](Self::join), for peers that were only heard of and may be gone. They are not
+    /// remembered, a failure is not logged, and they are tried again only while this node is alone.
     pub fn try_join(&self, peers: impl IntoIterator<Item = PeerAddr>) {
-        peers
-            .into_iter()
-            .for_each(|peer| self.shared.protocol().handle_discovered(peer, Instant::now()));
-        self.shared.poked.notify_one();
+        for peer in peers {
+            self.shared.protocol().handle_discovered(peer, Instant::now());
+        }
+        self.shared.wake_driver();
     }
 
-    /// Removes a peer from the registry, and stops trying to join it. One that is alive and admitted
-    /// is found again.
+    /// Removes a peer from the registry, and stops trying to join it. A peer that is alive and
+    /// admitted will be found again.
     pub fn forget(&self, peer: PeerId) {
         self.registry().remove(peer);
-        self.shared.first_tries().remove(&peer);
+        self.shared.end_first_try(peer);
         self.shared.protocol().handle_forget(peer);
     }
 
-    /// The member list in the order of ids, with this node and the recently departed.
+    /// The member list in the order of ids. It includes this node, and the recently departed.
     pub fn members(&self) -> Vec<Member> {
         self.shared.protocol().members().collect()
     }
@@ -162,9 +144,12 @@ impl Membership {
         self.shared.protocol().neighbors().cloned().collect()
     }
 
-    /// The changes from now on. To miss none, call this before reading the present state.
+    /// A stream of the changes after this call. To miss none, call this before reading the present
+    /// state.
     pub fn events(&self) -> Events {
-        new_events(self.events.upgrade().map(|sender| sender.subscribe()), Some(Event::Lagged))
+        // Once the driver has stopped there is no sender, and the stream ends at once.
+        let receiver = self.events.upgrade().map(|sender| sender.subscribe());
+        new_events(receiver, Some(Event::Lagged))
     }
 
     /// A peer's score, if this node has seen anything of it.
@@ -172,8 +157,8 @@ impl Membership {
         self.shared.protocol().score(peer)
     }
 
-    /// Adds to the evidence behind a peer's score. A fault for which the transport was told to
-    /// [`refuse`](Transport::refuse) the peer is counted without this.
+    /// Adds to the evidence behind a peer's score. Do not report a fault for which the transport
+    /// was told to [`refuse`](Transport::refuse) the peer, because that is counted already.
     pub fn report(&self, peer: PeerId, conduct: Conduct) {
         self.shared.protocol().handle_conduct(peer, conduct, Instant::now());
     }
@@ -182,14 +167,46 @@ impl Membership {
     /// second at most.
     pub async fn leave(&self) {
         self.shared.protocol().handle_leave(Instant::now());
-        self.shared.poked.notify_one();
-        self.shared.stopped.cancelled().await;
+        self.shared.wake_driver();
+        self.shared.driver_stopped().await;
     }
+}
+
+/// Makes this node's protocol, and gives it the scores and the peers of earlier runs.
+fn restore_protocol(
+    transport: &Transport,
+    profile: Profile,
+    config: Config,
+    store: &mut Store,
+) -> Protocol {
+    let now = Instant::now();
+    let local = Local {
+        key: transport.key().clone(),
+        cluster: transport.secret().scope(),
+        addr: transport.addr(),
+        profile,
+        // The time is nearly always above the incarnations of earlier runs, with no file to keep.
+        incarnation: unix_time().as_millis() as u64,
+    };
+    let mut protocol = Protocol::new(local, config, rand::random(), now);
+
+    if let Some((scores, age)) = store.take_scores() {
+        protocol.handle_saved_scores(scores, age, now);
+    }
+
+    // A peer that is known only by its id can be dialled only if the endpoint looks up addresses.
+    let can_look_up = transport.endpoint().address_lookup().is_ok_and(|all| !all.is_empty());
+    for record in store.registry().list() {
+        if can_look_up || !record.addr.is_id_only() {
+            protocol.handle_remembered(record.addr, record.role, now);
+        }
+    }
+    protocol
 }
 
 /// What the broadcast layer needs of a [`Membership`].
 pub trait MembershipExt {
-    /// A random one of the peers that are kept in reserve, which are no neighbours.
+    /// A random peer of the passive view, and so one that is no neighbour.
     fn reserve_peer(&self) -> Option<PeerAddr>;
 
     /// Something came straight from `peer`, so it need not be probed for a while.
@@ -209,7 +226,7 @@ impl MembershipExt for Membership {
     }
 
     fn note_hops(&self, author: PeerId, hops: u16) {
-        self.registry().measure(author, |record| record.seen().hops = Some(hops));
+        self.registry().measure(author, |record| record.observe_hops(hops));
     }
 }
 

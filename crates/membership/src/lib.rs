@@ -1,9 +1,20 @@
 //! Who is in the cluster, and a small set of neighbours through which all of them are reached.
 //!
-//! [`Membership`] keeps a HyParView overlay (Leitão, Pereira and Rodrigues, 2007), and over it a
-//! SWIM list in which every member has signed its own record. It gives each peer a [`Score`] that
-//! steers the overlay, keeps a [`Registry`] from which to pick peers for work, and applies an
-//! [`Admission`]. A [`Store`] makes those three outlast a restart.
+//! A [`Membership`] runs two protocols. HyParView (Leitão, Pereira and Rodrigues, 2007) connects
+//! each node to a few neighbours, so that all nodes form one overlay. SWIM with Lifeguard runs over
+//! that overlay. It gives each node a list of every [`Member`], and finds the members that fail.
+//! Each member signs its own record in that list.
+//!
+//! A node also keeps three things of its own about its peers, and a [`Store`] makes them outlast a
+//! restart:
+//!
+//! - A [`Score`] says how a peer behaves in the protocol, and steers the choice of neighbours.
+//! - The [`Registry`] holds what was measured of each peer, and says whom to ask for work.
+//! - The [`Admission`] says which peers the node deals with at all.
+//!
+//! # Example
+//!
+//! One node founds a cluster, and a second one joins it and waits until it lists both.
 //!
 //! ```
 //! use dunlin_membership::{
@@ -36,6 +47,7 @@
 
 mod admission;
 mod allowance;
+mod clock;
 mod config;
 mod driver;
 mod event;
@@ -43,6 +55,7 @@ mod handle;
 #[doc(hidden)]
 pub mod internal;
 mod member;
+mod optional_file;
 mod proto;
 mod registry;
 mod score;

@@ -9,6 +9,7 @@ use crate::{
     transport::PeerAddr,
 };
 
+/// The limits on a member's tags. They bound its record, which every node holds and passes on.
 const MAX_TAGS: usize = 64;
 const MAX_TAG_BYTES: usize = 2048;
 
@@ -36,11 +37,11 @@ impl Member {
 #[serde(rename_all = "lowercase")]
 #[non_exhaustive]
 pub enum MemberState {
-    /// Nothing speaks against it.
+    /// It is not suspected, or has refuted the suspicion.
     Alive,
-    /// Someone lost touch with it, and it has yet to refute that.
+    /// A member failed to reach it, and it has yet to refute that suspicion.
     Suspect,
-    /// It did not refute in time.
+    /// It did not refute a suspicion in time.
     Dead,
     /// It said goodbye.
     Left,
@@ -75,39 +76,43 @@ pub struct Profile {
     /// Its role.
     #[serde(deserialize_with = "or_default")]
     pub role: Role,
-    /// Its labels.
+    /// Its tags.
     #[serde(deserialize_with = "or_default")]
     pub tags: Tags,
-    /// Where it stands.
+    /// Where on Earth it is.
     #[serde(deserialize_with = "or_default")]
     pub location: Option<Location>,
 }
 
-/// Passes over a value that only a later release allows, such as a new role, or a name with letters
-/// of a later Unicode. The member is listed without it.
+/// Reads a value, or takes the default if this release cannot read it.
+///
+/// A later release may allow more, such as a new role, or a name with letters of a later Unicode.
+/// The member is then listed without that value, instead of being refused.
 pub(crate) fn or_default<'de, D, T>(deserializer: D) -> Result<T, D::Error>
 where
     D: Deserializer<'de>,
     T: Deserialize<'de> + Default,
 {
+    // An untagged enum tries its variants in order, and the second takes anything.
     #[derive(Deserialize)]
     #[serde(untagged)]
     enum Value<T> {
         Known(T),
         Other(IgnoredAny),
     }
+
     Ok(match Value::deserialize(deserializer)? {
         Value::Known(value) => value,
         Value::Other(_) => T::default(),
     })
 }
 
-/// A member's labels: up to 64, of 2 KiB together.
+/// A member's tags, which are pairs of a key and a value. There can be 64, of 2 KiB together.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(try_from = "BTreeMap<String, String>")]
 pub struct Tags(BTreeMap<String, String>);
 
-/// The labels are no [`Tags`].
+/// The pairs are not valid as [`Tags`].
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum InvalidTag {
@@ -120,7 +125,7 @@ pub enum InvalidTag {
 }
 
 impl Tags {
-    /// The labels by key.
+    /// The values, by key.
     pub fn as_map(&self) -> &BTreeMap<String, String> {
         &self.0
     }
@@ -146,7 +151,7 @@ impl TryFrom<BTreeMap<String, String>> for Tags {
 #[serde(try_from = "(f64, f64)")]
 pub struct Location(f64, f64);
 
-/// The figures are no [`Location`].
+/// The text or the figures are not a valid [`Location`].
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 #[error("a location is LAT,LON in degrees, within ±90 and ±180")]
 #[non_exhaustive]
@@ -163,13 +168,19 @@ impl Location {
         self.1
     }
 
-    /// The great circle to `other`, in kilometres.
+    /// The great-circle distance to `other`, in kilometres.
     pub fn distance_km(self, other: Self) -> f64 {
         const EARTH_RADIUS_KM: f64 = 6371.0;
+
+        // The haversine formula gives the haversine of the angle between the two places.
         let haversine = |degrees: f64| (degrees.to_radians() / 2.0).sin().powi(2);
-        let east_west = self.0.to_radians().cos() * other.0.to_radians().cos();
-        let chord = haversine(self.0 - other.0) + east_west * haversine(self.1 - other.1);
-        2.0 * EARTH_RADIUS_KM * chord.clamp(0.0, 1.0).sqrt().asin()
+        let cosines = self.latitude().to_radians().cos() * other.latitude().to_radians().cos();
+        let north_south = haversine(self.latitude() - other.latitude());
+        let east_west = cosines * haversine(self.longitude() - other.longitude());
+
+        // For opposite places, rounding can take the sum just past 1, where `asin` has no value.
+        let half_angle = (north_south + east_west).clamp(0.0, 1.0).sqrt().asin();
+        2.0 * EARTH_RADIUS_KM * half_angle
     }
 }
 
@@ -177,8 +188,12 @@ impl TryFrom<(f64, f64)> for Location {
     type Error = InvalidLocation;
 
     fn try_from((latitude, longitude): (f64, f64)) -> Result<Self, InvalidLocation> {
-        let on_earth = latitude.abs() <= 90.0 && longitude.abs() <= 180.0;
-        on_earth.then_some(Self(latitude, longitude)).ok_or(InvalidLocation)
+        // NaN fails both comparisons, and so is refused too.
+        if latitude.abs() <= 90.0 && longitude.abs() <= 180.0 {
+            Ok(Self(latitude, longitude))
+        } else {
+            Err(InvalidLocation)
+        }
     }
 }
 
@@ -188,7 +203,7 @@ impl FromStr for Location {
     fn from_str(text: &str) -> Result<Self, InvalidLocation> {
         let (latitude, longitude) = text.split_once(',').ok_or(InvalidLocation)?;
         let degrees = |text: &str| text.trim().parse().or(Err(InvalidLocation));
-        (degrees(latitude)?, degrees(longitude)?).try_into()
+        Self::try_from((degrees(latitude)?, degrees(longitude)?))
     }
 }
 
@@ -217,7 +232,8 @@ mod tests {
     fn what_only_a_later_release_allows_is_left_out_of_a_profile() {
         let later = serde_json::json!({"name": "a!", "role": "archive", "tags": {"k": "v"}});
         let profile: Profile = cbor::decode(&cbor::encode(&later)).unwrap();
-        assert_eq!((profile.name, profile.role), (None, Role::Dual));
+        assert_eq!(profile.name, None);
+        assert_eq!(profile.role, Role::Dual);
         assert_eq!(profile.tags.as_map()["k"], "v");
     }
 

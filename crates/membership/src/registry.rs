@@ -1,114 +1,142 @@
-//! The peers that this node knows, and which of them to ask for work.
+//! The peer registry: the peers that this node knows, and which of them to ask for work.
+//!
+//! # How it works
+//!
+//! The member list says who is in the cluster at this moment. The registry holds what this node has
+//! learnt about each peer, and outlasts a restart. Each [`Record`] has four figures: ping, hops,
+//! distance and reliability. Weighted, they make a point in four dimensions, and the best peers are
+//! those nearest the origin ([`kd_index`]).
+//!
+//! # Inputs and outputs
+//!
+//! The operator and the application change records through the public methods. The driver enters
+//! the members and neighbours with [`Registry::upsert`], and their figures with
+//! [`Registry::measure`]. Every query returns copies.
+//!
+//! # When it is written
+//!
+//! The registry has no task of its own, and writes only in [`Registry::flush`] and when its last
+//! clone is dropped. An edit wakes [`Registry::changed`], so that the driver flushes soon. A
+//! measurement wakes nobody, and goes to the disk with the next flush.
+//!
+//! # Invariants
+//!
+//! - The admission's [`added`](crate::Policy::added) peers are those whose record says that the
+//!   operator added them. Such a record is never dropped to make room.
+//! - Every figure is a finite number from 0 up, so that distances can be compared.
+//! - A change that is refused leaves the record as it was.
+//! - The file's lock is taken before the table's, and the table is not locked during a write.
 
+mod kd_index;
+mod peers_file;
 mod record;
-mod select;
-mod storage;
+mod record_table;
 #[cfg(test)]
-mod tests;
+mod registry_tests;
 
 use std::{
     cmp::Reverse,
-    collections::{BTreeMap, BTreeSet},
+    collections::BTreeSet,
+    path::PathBuf,
     sync::{Arc, Mutex, MutexGuard},
-    time::{Duration, UNIX_EPOCH},
 };
 
 use tokio::sync::Notify;
 
 pub use self::record::{Outcome, Record, RegistryError};
-use self::{select::Index, storage::File};
-use crate::{Admission, RegistryConfig, identity::PeerId, transport::PeerAddr};
+use self::{peers_file::PeersFile, record::MAX_RELIABILITY, record_table::RecordTable};
+use crate::{
+    Admission, RegistryConfig,
+    identity::{PeerId, store::StoreError},
+    transport::PeerAddr,
+};
 
-/// The records of peers. Clones are cheap and share it, any thread may call it, and what it returns
-/// are copies.
+/// The records of peers. Clones are cheap and share the records. Any thread may call it, and every
+/// record that it returns is a copy.
 #[derive(Debug, Clone)]
-pub struct Registry(Arc<Shared>);
+pub struct Registry(Arc<RegistryInner>);
 
 #[derive(Debug)]
-struct Shared {
+struct RegistryInner {
     config: RegistryConfig,
     admission: Admission,
-    table: Mutex<Table>,
-    /// The lock puts writers in turn.
-    file: Mutex<Option<File>>,
-    /// There is a change that is to be written soon.
+    table: Mutex<RecordTable>,
+    /// `None` for a registry in memory. The lock keeps an older copy from overwriting a newer one.
+    file: Option<Mutex<PeersFile>>,
+    /// Notified at each change that is to be written soon.
     changed: Notify,
 }
 
-#[derive(Debug, Default)]
-struct Table {
-    records: BTreeMap<PeerId, Record>,
-    connected: BTreeSet<PeerId>,
-    /// Built by the first selection after a change.
-    index: Option<Arc<Index>>,
-    unsaved: bool,
-}
-
-impl Table {
-    fn copy(&self, record: &Record) -> Record {
-        Record { connected: self.connected.contains(&record.id), ..record.clone() }
-    }
-
-    fn touch(&mut self) {
-        (self.index, self.unsaved) = (None, true);
-    }
-
-    /// Drops the `count` discovered peers seen longest ago, of those that `may_go`.
-    fn drop_stalest(&mut self, count: usize, may_go: impl Fn(PeerId) -> bool) {
-        let discovered = self.records.values().filter(|r| !r.added_by_operator && may_go(r.id));
-        let mut stale: Vec<_> = discovered.map(|record| (record.last_seen, record.id)).collect();
-        stale.sort_unstable();
-        for (_, id) in stale.into_iter().take(count) {
-            self.records.remove(&id);
-            self.touch();
-        }
-    }
-}
-
 impl Registry {
-    pub(crate) fn new(config: RegistryConfig, admission: Admission) -> Self {
-        let (table, file, changed) = Default::default();
-        Self(Arc::new(Shared { config, admission, table, file, changed }))
+    pub(crate) fn in_memory(config: RegistryConfig, admission: Admission) -> Self {
+        Self::new(config, admission, RecordTable::default(), None)
     }
 
-    /// Adds a peer on the operator's word, which also admits it in the allowlist mode. A peer that
-    /// is already known keeps its figures, and takes the address if that has any socket. To have it
-    /// on the disk at once, [flush](Self::flush).
+    /// Loads the records at `path`, and writes later changes there.
+    pub(crate) fn open(
+        path: PathBuf,
+        config: RegistryConfig,
+        admission: Admission,
+    ) -> Result<Self, StoreError> {
+        let (file, records) = PeersFile::open(path)?;
+        for record in records.iter().filter(|record| record.added_by_operator) {
+            admission.set_added(record.id, true);
+        }
+        Ok(Self::new(config, admission, RecordTable::from_saved(records), Some(file)))
+    }
+
+    fn new(
+        config: RegistryConfig,
+        admission: Admission,
+        table: RecordTable,
+        file: Option<PeersFile>,
+    ) -> Self {
+        Self(Arc::new(RegistryInner {
+            config,
+            admission,
+            table: Mutex::new(table),
+            file: file.map(Mutex::new),
+            changed: Notify::new(),
+        }))
+    }
+
+    /// Adds a peer on the operator's word, which also admits it in the allowlist mode.
+    ///
+    /// A peer that is already known keeps its figures, and takes the new address if that has any
+    /// socket. To have the change on the disk at once, call [`flush`](Self::flush).
     pub fn add(&self, addr: PeerAddr) -> Result<(), RegistryError> {
         self.upsert(addr, |record| record.added_by_operator = true)
     }
 
     /// Replaces a peer's record.
     pub fn update(&self, record: Record) -> Result<(), RegistryError> {
-        self.set(record.id, |old| *old = record)
+        self.edit(record.id, |old| *old = record)
     }
 
-    /// Removes a peer's record and returns it. A peer that is alive will be discovered again. To
-    /// have that on the disk at once, [flush](Self::flush).
+    /// Removes a peer's record and returns it. A peer that is alive will be discovered again.
+    ///
+    /// To have the change on the disk at once, call [`flush`](Self::flush).
     pub fn remove(&self, id: PeerId) -> Option<Record> {
-        let mut table = self.table();
-        let removed = table.records.remove(&id)?;
-        table.touch();
+        let mut table = self.0.table();
+        let removed = table.remove(id)?;
         self.0.admission.set_added(id, false);
         self.0.changed.notify_one();
-        Some(table.copy(&removed))
+        Some(removed)
     }
 
     /// A peer's record.
     pub fn get(&self, id: PeerId) -> Option<Record> {
-        let table = self.table();
-        table.records.get(&id).map(|record| table.copy(record))
+        self.0.table().get(id)
     }
 
     /// All records, in the order of ids.
     pub fn list(&self) -> Vec<Record> {
-        let table = self.table();
-        table.records.values().map(|record| table.copy(record)).collect()
+        self.0.table().list()
     }
 
     /// How many records there are.
     pub fn count(&self) -> usize {
-        self.table().records.len()
+        self.0.table().len()
     }
 
     /// The records of the peers that are connected.
@@ -123,44 +151,52 @@ impl Registry {
         records
     }
 
-    /// The `count` best peers, the best first: those nearest the origin in
-    /// [weighted](RegistryConfig::ping_weight) ping, hops, distance and unreliability. Equals go by id.
+    /// The `count` best peers, the best first.
+    ///
+    /// The best are those nearest the origin in [weighted](RegistryConfig::ping_weight) ping, hops,
+    /// distance and unreliability. Peers that are equally near come in the order of ids.
     pub fn best(&self, count: usize) -> Vec<Record> {
         self.best_where(count, |_| true)
     }
 
-    /// The same, among the peers that pass `filter`. It may be called more than once for a peer.
+    /// Like [`best`](Self::best), but only among the peers that pass `filter`. The filter may be
+    /// called more than once for a peer.
     pub fn best_where(&self, count: usize, mut filter: impl FnMut(&Record) -> bool) -> Vec<Record> {
-        let index = {
-            let Table { records, index, .. } = &mut *self.table();
-            index.get_or_insert_with(|| Index::new(records.values(), &self.0.config).into()).clone()
-        };
+        // The search holds no lock, so the filter is free to call the registry.
+        let index = self.0.table().index(&self.0.config);
         index.nearest(count, |id| self.get(id).filter(&mut filter))
     }
 
-    /// Sets the ping in milliseconds, until the next is measured.
+    /// Sets a peer's ping in milliseconds, until the next one is measured.
     pub fn set_ping(&self, id: PeerId, ms: f64) -> Result<(), RegistryError> {
-        self.set(id, |record| record.seen().ping_ms = Some(ms))
+        self.edit(id, |record| record.observe_ping(ms))
     }
 
-    /// Sets the distance in the overlay, until the next broadcast shows another.
+    /// Sets a peer's distance in the overlay, until its next broadcast shows another.
     pub fn set_hops(&self, id: PeerId, hops: u16) -> Result<(), RegistryError> {
-        self.set(id, |record| record.seen().hops = Some(hops))
+        self.edit(id, |record| record.observe_hops(hops))
     }
 
-    /// Sets the distance in kilometres. It is worked out anew if both ends have a location.
+    /// Sets a peer's distance in kilometres. It is worked out anew if both ends have a location.
     pub fn set_distance(&self, id: PeerId, km: f64) -> Result<(), RegistryError> {
-        self.set(id, |record| record.seen().geo_km = Some(km))
+        self.edit(id, |record| record.observe_distance(km))
     }
 
-    /// Sets the reliability, clamped to 0 to 100.
+    /// Sets a peer's reliability, clamped to the range from 0 to 100.
     pub fn set_reliability(&self, id: PeerId, reliability: i32) -> Result<(), RegistryError> {
-        self.set(id, |record| record.reliability = reliability.clamp(0, 100) as u8)
+        let reliability = reliability.clamp(0, MAX_RELIABILITY.into()) as u8;
+        self.edit(id, |record| record.reliability = reliability)
     }
 
     /// Moves a peer's reliability by how a request to it ended. An unknown peer is ignored.
     pub fn report(&self, id: PeerId, outcome: Outcome) {
-        self.measure(id, |record| record.apply(outcome, &self.0.config));
+        self.measure(id, |record| record.apply_outcome(outcome, &self.0.config));
+    }
+
+    /// Writes any changes, and blocks until they are on the disk. Dropping the last clone does so
+    /// too.
+    pub fn flush(&self) -> Result<(), StoreError> {
+        self.0.flush()
     }
 
     pub(crate) fn config(&self) -> &RegistryConfig {
@@ -172,86 +208,92 @@ impl Registry {
         self.0.changed.notified().await;
     }
 
-    /// Makes sure that the peer has a record, and changes it.
+    /// Whether the file lists no peer, so that a restart would find nobody to join.
+    pub(crate) fn is_file_empty(&self) -> bool {
+        // An async task calls this, so it must not wait for a write that holds the lock.
+        let Some(file) = &self.0.file else { return false };
+        file.try_lock().is_ok_and(|file| file.is_empty())
+    }
+
+    /// Makes sure that the peer has a record, and changes that record.
     pub(crate) fn upsert(
         &self,
         addr: PeerAddr,
         change: impl FnOnce(&mut Record),
     ) -> Result<(), RegistryError> {
-        let (mut table, id, max) = (self.table(), addr.id(), self.0.config.max_peers);
-        if !table.records.contains_key(&id) {
-            if table.records.len() >= max {
-                // Several at once, so that not every newcomer costs a sort.
-                table.drop_stalest(max / 64 + 1, |_| true);
-            }
-            if table.records.len() >= max {
-                return Err(RegistryError::Full);
-            }
-            table.records.insert(id, Record::new(id, self.0.config.initial_reliability));
-        }
-        self.edit(&mut table, id, |record| {
-            let loses_sockets = addr.sockets().is_empty() && !record.addr.sockets().is_empty();
-            if !addr.is_id_only() && !loses_sockets {
-                record.addr = addr;
-            }
+        let id = addr.id();
+        let mut table = self.0.table();
+        table.ensure_record(id, &self.0.config)?;
+        self.edit_locked(&mut table, id, |record| {
+            record.offer_addr(addr);
             change(record);
         })
     }
 
-    /// Notes a figure that changes all the time, and so is not worth a write of its own.
+    /// Notes a figure that changes all the time, and so is not worth a write of its own. An unknown
+    /// peer is ignored.
     pub(crate) fn measure(&self, id: PeerId, change: impl FnOnce(&mut Record)) {
-        let mut table = self.table();
-        let Some(record) = table.records.get_mut(&id) else { return };
-        let before = record.figures();
-        change(record);
-        if record.figures() != before {
-            table.index = None;
-        }
-        table.unsaved = true;
+        self.0.table().measure(id, change);
     }
 
     pub(crate) fn set_connected(&self, peers: BTreeSet<PeerId>) {
-        self.table().connected = peers;
+        self.0.table().set_connected(peers);
     }
 
-    /// Keeps only the latest of the discovered peers that are no longer listed.
-    pub(crate) fn prune(&self, is_listed: impl Fn(PeerId) -> bool) {
-        let mut table = self.table();
-        let departed = table.records.values().filter(|r| !r.added_by_operator && !is_listed(r.id));
-        let excess = departed.count().saturating_sub(self.0.config.max_departed);
-        if excess > 0 {
-            table.drop_stalest(excess, |id| !is_listed(id));
-        }
+    /// Of the discovered peers that are not in the member list, keeps only the latest seen.
+    pub(crate) fn prune_departed(&self, is_listed: impl Fn(PeerId) -> bool) {
+        self.0.table().prune_departed(self.0.config.max_departed, is_listed);
     }
 
-    fn set(&self, id: PeerId, change: impl FnOnce(&mut Record)) -> Result<(), RegistryError> {
-        self.edit(&mut self.table(), id, change)
+    fn edit(&self, id: PeerId, change: impl FnOnce(&mut Record)) -> Result<(), RegistryError> {
+        self.edit_locked(&mut self.0.table(), id, change)
     }
 
-    fn edit(
+    fn edit_locked(
         &self,
-        table: &mut Table,
+        table: &mut RecordTable,
         id: PeerId,
         change: impl FnOnce(&mut Record),
     ) -> Result<(), RegistryError> {
-        let record = table.records.get_mut(&id).ok_or(RegistryError::Unknown(id))?;
-        let mut changed = record.clone();
-        change(&mut changed);
-        changed.check()?;
-        if record.added_by_operator != changed.added_by_operator {
-            self.0.admission.set_added(id, changed.added_by_operator);
+        // The change is made on a copy, so that one which is refused leaves no trace.
+        let mut record = table.get(id).ok_or(RegistryError::Unknown(id))?;
+        let was_added = record.added_by_operator;
+        change(&mut record);
+        record.clamp_and_check()?;
+
+        // The admission changes under the table's lock, so two edits reach both in the same order.
+        if record.added_by_operator != was_added {
+            self.0.admission.set_added(id, record.added_by_operator);
         }
-        *record = changed;
-        table.touch();
+        table.insert(record);
         self.0.changed.notify_one();
         Ok(())
     }
+}
 
-    fn table(&self) -> MutexGuard<'_, Table> {
-        self.0.table.lock().expect("no holder panics")
+impl RegistryInner {
+    fn table(&self) -> MutexGuard<'_, RecordTable> {
+        self.table.lock().expect("no holder panics")
+    }
+
+    fn flush(&self) -> Result<(), StoreError> {
+        let Some(file) = &self.file else { return Ok(()) };
+        let mut file = file.lock().expect("no holder panics");
+        let Some(records) = self.table().take_unsaved() else { return Ok(()) };
+
+        let result = file.write(&records);
+        if result.is_err() {
+            // The next flush has to try again, even if nothing changes until then.
+            self.table().mark_unsaved();
+        }
+        result
     }
 }
 
-pub(crate) fn unix_time() -> Duration {
-    UNIX_EPOCH.elapsed().unwrap_or_default()
+impl Drop for RegistryInner {
+    fn drop(&mut self) {
+        if let Err(error) = self.flush() {
+            tracing::warn!("cannot remember the peers: {error}");
+        }
+    }
 }

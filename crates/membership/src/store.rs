@@ -1,9 +1,7 @@
 //! What a node keeps about its peers from one run to the next.
 
 use std::{
-    error::Error,
     fs,
-    io::ErrorKind,
     path::{Path, PathBuf},
     time::Duration,
 };
@@ -12,24 +10,21 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     Admission, Registry, RegistryConfig,
+    clock::unix_time,
     identity::{cbor, internal::store, store::StoreError},
-    proto::SavedScores,
-    registry::unix_time,
+    optional_file::{VERSION, load_or_set_aside},
+    score::SavedScores,
 };
 
-/// The format of `scores.cbor` and of `peers.json`.
-const VERSION: u32 = 1;
+const ADMISSION_FILE: &str = "admission.json";
+const PEERS_FILE: &str = "peers.json";
+const SCORES_FILE: &str = "scores.cbor";
 
-/// What every later format has.
-#[derive(Deserialize)]
-pub(crate) struct Header {
-    version: u32,
-}
-
+/// The content of `scores.cbor`.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 struct ScoreFile {
     version: u32,
-    /// In Unix seconds.
+    /// When the file was written, in Unix seconds. The scores go on decaying from then.
     saved_at: u64,
     scores: SavedScores,
 }
@@ -39,88 +34,75 @@ struct ScoreFile {
 pub struct Store {
     registry: Registry,
     admission: Admission,
+    /// `None` for a store in memory.
     scores_path: Option<PathBuf>,
-    scores: Option<ScoreFile>,
+    /// The scores of the last run, until the protocol takes them over.
+    loaded_scores: Option<ScoreFile>,
 }
 
 impl Store {
-    /// A store that is forgotten with the process.
+    /// A store that is forgotten when the process ends.
     pub fn in_memory(config: RegistryConfig) -> Self {
-        Self::with(Admission::default(), config)
+        let admission = Admission::default();
+        let registry = Registry::in_memory(config, admission.clone());
+        Self { registry, admission, scores_path: None, loaded_scores: None }
     }
 
-    /// Reads `peers.json`, `scores.cbor` and `admission.json` in `dir`, and writes them from now
-    /// on. It blocks. If either of the first two is damaged, it is set aside with a warning.
+    /// Reads `peers.json`, `scores.cbor` and `admission.json` in `dir`, and writes later changes
+    /// there. It blocks. If either of the first two is damaged, it is set aside with a warning.
     pub fn open(dir: &Path, config: RegistryConfig) -> Result<Self, StoreError> {
         fs::create_dir_all(dir).map_err(|cause| StoreError::Io { path: dir.to_owned(), cause })?;
-        let mut store = Self::with(Admission::open(dir.join("admission.json"))?, config);
-        store.registry.attach(dir.join("peers.json"))?;
-        let path = &*store.scores_path.insert(dir.join("scores.cbor"));
-        let header = |bytes: &[u8]| cbor::decode(bytes).ok();
-        store.scores = load_or_set_aside(path, header, |bytes| Ok(cbor::decode(bytes)?))?;
-        Ok(store)
+
+        // The admission comes first, because the registry tells it which peers the operator added.
+        let admission = Admission::open(dir.join(ADMISSION_FILE))?;
+        let registry = Registry::open(dir.join(PEERS_FILE), config, admission.clone())?;
+
+        let scores_path = dir.join(SCORES_FILE);
+        let loaded_scores = load_or_set_aside(
+            &scores_path,
+            |bytes| cbor::decode(bytes).ok(),
+            |bytes| Ok(cbor::decode(bytes)?),
+        )?;
+
+        Ok(Self { registry, admission, scores_path: Some(scores_path), loaded_scores })
     }
 
-    /// The registry.
+    /// The peers that the node knows.
     pub fn registry(&self) -> &Registry {
         &self.registry
     }
 
-    /// The admission.
+    /// The rules for whom the node deals with.
     pub fn admission(&self) -> &Admission {
         &self.admission
     }
 
-    /// The scores of the last run, and their age.
+    /// Takes the scores of the last run, with their age.
     pub(crate) fn take_scores(&mut self) -> Option<(SavedScores, Duration)> {
-        let ScoreFile { saved_at, scores, .. } = self.scores.take()?;
-        Some((scores, unix_time().saturating_sub(Duration::from_secs(saved_at))))
+        let file = self.loaded_scores.take()?;
+        // The clock may have gone back since the file was written.
+        let age = unix_time().saturating_sub(Duration::from_secs(file.saved_at));
+        Some((file.scores, age))
     }
 
+    /// Whether the store has files to write.
     pub(crate) fn is_durable(&self) -> bool {
         self.scores_path.is_some()
     }
 
-    /// Writes the registry and these scores. It blocks, and logs a failure.
-    pub(crate) fn save(&self, scores: Option<SavedScores>) {
+    /// Writes the registry, if it has changed. It blocks, and logs a failure.
+    pub(crate) fn save_registry(&self) {
         if let Err(error) = self.registry.flush() {
             tracing::warn!("cannot remember the peers: {error}");
         }
-        let Some((path, scores)) = self.scores_path.as_ref().zip(scores) else { return };
+    }
+
+    /// Writes these scores. It blocks, and logs a failure.
+    pub(crate) fn save_scores(&self, scores: SavedScores) {
+        let Some(path) = &self.scores_path else { return };
         let file = ScoreFile { version: VERSION, saved_at: unix_time().as_secs(), scores };
         if let Err(error) = store::replace(path, &cbor::encode(&file)) {
             tracing::warn!("cannot write {}: {error}", path.display());
         }
     }
-
-    fn with(admission: Admission, config: RegistryConfig) -> Self {
-        let registry = Registry::new(config, admission.clone());
-        Self { registry, admission, scores_path: None, scores: None }
-    }
-}
-
-/// Reads a file that the node can do without. One that `parse` refuses gets a new name, unless its
-/// `header` says that a later release wrote it.
-pub(crate) fn load_or_set_aside<T>(
-    path: &Path,
-    header: impl FnOnce(&[u8]) -> Option<Header>,
-    parse: impl FnOnce(&[u8]) -> Result<T, Box<dyn Error>>,
-) -> Result<Option<T>, StoreError> {
-    let failed = |cause| StoreError::Io { path: path.to_owned(), cause };
-    let bytes = match fs::read(path) {
-        Err(cause) if cause.kind() == ErrorKind::NotFound => return Ok(None),
-        read => read.map_err(failed)?,
-    };
-    if let Some(Header { version }) = header(&bytes).filter(|header| header.version > VERSION) {
-        return Err(StoreError::TooNew { path: path.to_owned(), version });
-    }
-    let reason = match parse(&bytes) {
-        Ok(value) => return Ok(Some(value)),
-        Err(reason) => reason,
-    };
-    let mut names = (1..).map(|number: u64| path.with_added_extension(format!("damaged-{number}")));
-    let aside = names.find(|name| !name.exists()).expect("some number is free");
-    fs::rename(path, &aside).map_err(failed)?;
-    tracing::warn!("cannot read {} ({reason}); it is kept as {}", path.display(), aside.display());
-    Ok(None)
 }

@@ -8,21 +8,22 @@ use crate::transport::{InvalidSetting, internal::check_settings};
 #[derive(Debug, Clone)]
 #[non_exhaustive]
 pub struct ScoreConfig {
-    /// Latency counts from this many round trips. Default: 10.
+    /// How many round trips must be measured before latency counts. Default: 10.
     pub min_samples: u32,
-    /// The points for a 95th percentile of up to each time, in rising order. Round trips are
-    /// counted in steps of 1, 2 and 5, from 1 ms to 10 s. Default: +200 to 100 ms, +100 to 200 ms,
-    /// 0 to 500 ms and −100 to 1 s.
+    /// The points for a 95th percentile of up to each time, in rising order of time. Round trips
+    /// are rounded up to one of 1, 2, 5, 10, 20 ms and so on, up to 10 s. Default: +200 up to 100
+    /// ms, +100 up to 200 ms, 0 up to 500 ms and −100 up to 1 s.
     pub latency_points: Vec<(Duration, i32)>,
-    /// The points above the last of those. Default: −200.
+    /// The points for a 95th percentile above the last of those times. Default: −200.
     pub slowest_points: i32,
-    /// Reliability counts from this many connection attempts, or this many probes. Default: 5.
+    /// How many connection attempts, or how many probes, it takes before reliability counts.
+    /// Default: 5.
     pub min_attempts: u32,
-    /// The points for never failing. Always failing costs as many. Default: 300.
+    /// The points for a peer that never fails. One that always fails loses as many. Default: 300.
     pub reliability_points: i32,
     /// How many valid messages earn a point. Default: 100.
     pub messages_per_point: u32,
-    /// The most points that they earn. Default: 500.
+    /// The most points that valid messages earn. Default: 500.
     pub max_compliance: i32,
     /// The cost of an invalid message. Default: 50.
     pub invalid_penalty: u32,
@@ -32,41 +33,49 @@ pub struct ScoreConfig {
     pub rate_penalty: u32,
     /// The cost of offering a message and then not sending it. Default: 20.
     pub withheld_penalty: u32,
-    /// How many requests a second a peer may make of membership. The rest are dropped, and each such
-    /// second is one rate violation. Default: 100.
+    /// How many requests a second a peer may make of membership. Further ones are dropped, and each
+    /// second in which that happens is one rate violation. Default: 100.
     pub max_request_rate: u32,
     /// How many connection events a minute count for one peer. Default: 10.
     pub max_connection_events: u32,
-    /// What is left of the evidence after each hour. Lower forgives sooner. Default: 0.9.
+    /// The share of the evidence that is left after each hour. A lower share forgives sooner.
+    /// Default: 0.9.
     pub hourly_decay: f64,
     /// Scores further from 0 than this outlast a restart. Default: 100.
     pub save_beyond: i32,
-    /// How many peers have evidence kept. At the limit the score nearest 0 goes. Default: 16,384.
+    /// The most peers on which evidence is kept. At the limit, one with a score near 0 makes room.
+    /// Default: 16,384.
     pub max_peers: usize,
-    /// A peer under this is never promoted, and is dropped as a neighbour unless it is the only
-    /// one. Default: −500.
+    /// A peer whose score is under this is never promoted. If it is a neighbour, it is dropped,
+    /// unless it is the only one. Default: −500.
     pub floor: i32,
-    /// How far below the other neighbours a peer is clearly bad. Valid messages and failed
-    /// connections do not count here. Lower makes a restless overlay. Default: 150.
+    /// How many points below the median neighbour a peer counts as clearly bad. Valid messages and
+    /// failed connections are left out of that comparison. A lower margin makes the overlay change
+    /// more often. Default: 150.
     pub swap_margin: i32,
     /// How often one clearly bad neighbour may be swapped. Default: 30 s.
     pub swap_interval: Duration,
     /// How long a node that was swapped out settles for fewer neighbours. Default: 30 min.
     pub settle_for: Duration,
-    /// What a network with no neighbour on it yet is worth in promotion. Default: 100.
+    /// The points that a peer gains in promotion if no neighbour is on its network. Default: 100.
     pub new_network_bonus: i32,
-    /// What the `controller` role is worth in the choice among remembered peers. Default: 50.
+    /// The points that the `controller` role gains in the choice among remembered peers. Default:
+    /// 50.
     pub controller_bonus: i32,
-    /// How often that choice is made at random instead. Default: 0.1.
+    /// The share of those choices that is made at random, and not by score. Default: 0.1.
     pub explore: f64,
 }
 
 impl Default for ScoreConfig {
     fn default() -> Self {
-        let steps = [(100, 200), (200, 100), (500, 0), (1000, -100)];
         Self {
             min_samples: 10,
-            latency_points: steps.map(|(ms, points)| (Duration::from_millis(ms), points)).into(),
+            latency_points: vec![
+                (Duration::from_millis(100), 200),
+                (Duration::from_millis(200), 100),
+                (Duration::from_millis(500), 0),
+                (Duration::from_secs(1), -100),
+            ],
             slowest_points: -200,
             min_attempts: 5,
             reliability_points: 300,

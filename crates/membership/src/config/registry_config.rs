@@ -16,30 +16,30 @@ pub struct RegistryConfig {
     pub distance_weight: f64,
     /// What a missing point of reliability weighs. Default: 1.2.
     pub reliability_weight: f64,
-    /// The ping that a peer counts as having until it is measured. Default: 1,000.
+    /// The ping in milliseconds that a peer counts as having until it is measured. Default: 1,000.
     pub unmeasured_ping_ms: f64,
-    /// The same for its hops. Default: 10.
+    /// The hops that a peer counts as having until they are measured. Default: 10.
     pub unmeasured_hops: f64,
-    /// The same for its distance. Default: 1,000.
+    /// The distance in kilometres that a peer counts as having until it is known. Default: 1,000.
     pub unmeasured_km: f64,
     /// The reliability of a peer that was just discovered. Default: 50.
     pub initial_reliability: u8,
-    /// What a success adds to it. Default: 1.
+    /// What a success adds to the reliability. Default: 1.
     pub success_gain: u8,
-    /// What a failure takes. Default: 5.
+    /// What a failure takes from the reliability. Default: 5.
     pub failure_cost: u8,
-    /// What a time-out takes. Default: 3.
+    /// What a time-out takes from the reliability. Default: 3.
     pub timeout_cost: u8,
-    /// The most records. At the limit the one seen longest ago goes, unless the operator added it.
-    /// Default: 16,384.
+    /// The most records. At the limit, the peers that were seen longest ago make room, except those
+    /// that the operator added. Default: 16,384.
     pub max_peers: usize,
     /// How many discovered peers are remembered once the member list has forgotten them.
     /// Default: 256.
     pub max_departed: usize,
     /// Changes within this time become one write. Default: 5 s.
     pub save_delay: Duration,
-    /// How often the node's own measurements and the scores are written, since they change all the
-    /// time. Default: 5 min.
+    /// How often the node's own measurements and the scores are written. They change all the time,
+    /// so a change to them causes no write by itself. Default: 5 min.
     pub measurement_save_interval: Duration,
 }
 

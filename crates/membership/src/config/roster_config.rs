@@ -8,22 +8,23 @@ use crate::transport::{InvalidSetting, internal::check_settings};
 #[derive(Debug, Clone)]
 #[non_exhaustive]
 pub struct RosterConfig {
-    /// The most members listed. At the limit a departed member makes room, and failing that a
-    /// newcomer goes unlisted, though it still takes part in the overlay. Default: 16,384.
+    /// The most members that are listed. At the limit, a departed member makes room. If there is
+    /// none, a newcomer goes unlisted, though it still takes part in the overlay. Default: 16,384.
     pub max_members: usize,
-    /// The least time between two batches of changes to the neighbours. Longer makes fewer
+    /// The least time between two batches of changes to the neighbours. A longer time makes fewer
     /// messages when many join at once. Default: 100 ms.
     pub gossip_interval: Duration,
-    /// How often the list is compared with a neighbour's, and a dead member may be tried again.
-    /// Shorter heals sooner, for about 600 bytes each time. Default: 5 s.
+    /// How often the list is compared with a neighbour's, and a dead member may be tried again. A
+    /// shorter interval heals sooner, and each comparison costs about 600 bytes. Default: 5 s.
     pub sync_interval: Duration,
-    /// How long a suspect has to refute once enough members accuse it. It grows with the round
-    /// trips, and past ten members with the logarithm of their number. With the two time-outs of a
-    /// probe, it is the longest freeze that a member survives. Default: 1.4 s.
+    /// How long a suspect has to refute once enough members accuse it. The time grows with the
+    /// round trips, and past ten members with the logarithm of their number. Added to the two time-
+    /// outs of a probe, it is the longest freeze that a member survives. Default: 1.4 s.
     pub suspicion_timeout: Duration,
-    /// How many accusers after the first are enough. Default: 2.
+    /// How many accusers after the first bring a suspect's time down to `suspicion_timeout`.
+    /// Default: 2.
     pub confirmations: usize,
-    /// How many times as long a suspect has that only one member accuses. Default: 4.
+    /// A suspect that only one member accuses has this many times `suspicion_timeout`. Default: 4.
     pub unconfirmed_factor: u32,
     /// How long a dead member is listed and tried again. A partition that lasts longer does not
     /// heal unaided. Default: 24 h.

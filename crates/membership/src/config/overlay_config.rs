@@ -8,41 +8,44 @@ use crate::transport::{InvalidSetting, internal::check_settings};
 #[derive(Debug, Clone)]
 #[non_exhaustive]
 pub struct OverlayConfig {
-    /// How many neighbours a node keeps. More shortens paths and survives more failures, and costs
-    /// a connection and a copy of each advertisement. Under 3 counts as 3, since such an overlay
-    /// falls apart. Default: 5.
+    /// How many neighbours a node keeps. A larger view shortens paths and survives more failures,
+    /// but each neighbour costs a connection and a copy of each advertisement. A value under 3
+    /// counts as 3, since such an overlay falls apart. Default: 5.
     pub active_view: usize,
-    /// How many more it keeps that can reach nobody else, as the spokes of an allowlist or behind a
-    /// firewall. Past that, they take turns. Default: 64.
+    /// How many further neighbours a node keeps that can reach nobody else, such as the spokes of
+    /// an allowlist or nodes behind a firewall. Any more than that take turns. Default: 64.
     pub max_dependents: usize,
-    /// How many peers are kept in reserve to replace lost neighbours. More survives larger mass
-    /// failures. Default: 30.
+    /// How many peers are kept in reserve to replace lost neighbours. A larger view survives larger
+    /// mass failures. Default: 30.
     pub passive_view: usize,
-    /// How many hops a join or a shuffle walks. Longer mixes a large overlay better. Default: 6.
+    /// How many hops a join or a shuffle walks, which the paper calls ARWL. A longer walk mixes a
+    /// large overlay better. Default: 6.
     pub active_walk: u8,
-    /// A join is noted in the passive view where this many hops are left. Default: 3.
+    /// The node at which a join's walk has this many hops left adds the newcomer to its passive
+    /// view. The paper calls this PRWL. Default: 3.
     pub passive_walk: u8,
-    /// How often passive views are exchanged, and a view with room is refilled. Shorter keeps the
-    /// reserve fresh, for a short-lived connection each time. While shuffles bring nothing new, it
-    /// grows up to sixteenfold. Default: 30 s.
+    /// How often passive views are exchanged, and an active view with room is refilled. A shorter
+    /// interval keeps the passive view fresher, and each shuffle costs a short-lived connection.
+    /// While shuffles bring nothing new, the interval grows up to sixteenfold. Default: 30 s.
     pub shuffle_interval: Duration,
     /// How many neighbours a shuffle carries. Default: 3.
     pub shuffle_active: usize,
     /// How many passive peers a shuffle carries. Default: 4.
     pub shuffle_passive: usize,
-    /// How many full peers are asked before a node settles for fewer neighbours until the next
-    /// shuffle. Default: 5.
+    /// How many full peers a node with room asks before it stops asking until the next shuffle.
+    /// Default: 5.
     pub refill_attempts: usize,
     /// How long a request to become neighbours may stay unanswered. Keep it above the transport's
     /// handshake time-out. Default: 8 s.
     pub request_timeout: Duration,
-    /// How long a request holds its place in the view before another peer is asked as well. It grows
-    /// with the round trips. Shorter recovers sooner from a mass failure. Default: 1 s.
+    /// How long a request reserves its slot in the active view before another peer is asked as
+    /// well. The time grows with the round trips. A shorter one recovers sooner from a mass
+    /// failure. Default: 1 s.
     pub request_patience: Duration,
     /// The first pause between tries, for a node that is alone or has not reached a peer that it
-    /// was told to join. Each pause doubles. Default: 500 ms.
+    /// was told to join. Each pause is twice as long as the last. Default: 500 ms.
     pub rejoin_min: Duration,
-    /// The longest such pause. Default: 15 s.
+    /// The longest pause between those tries. Default: 15 s.
     pub rejoin_max: Duration,
 }
 

@@ -4,36 +4,41 @@ use std::time::Duration;
 
 use crate::transport::{InvalidSetting, internal::check_settings};
 
-/// The settings of SWIM's probes. Each time-out is the least: it grows with the measured round
+/// The settings of SWIM's probes. Each time-out is a minimum. It grows with the measured round
 /// trips, and while this node is itself slow.
 #[derive(Debug, Clone)]
 #[non_exhaustive]
 pub struct ProbeConfig {
-    /// How long a neighbour may be silent before it is probed. Shorter notices a crash sooner, for
-    /// four small packets on each link each time. Default: 1.2 s.
+    /// How long a neighbour may be silent before it is probed. A shorter interval notices a crash
+    /// sooner, and each probe costs four small packets. Default: 1.2 s.
     pub interval: Duration,
     /// How often a neighbour that is never silent is probed, to keep its round trip known.
     /// Default: 10 s.
     pub busy_interval: Duration,
     /// How long a neighbour has to answer before others are asked to try. Default: 200 ms.
     pub direct_timeout: Duration,
-    /// How long they then have before it is suspected. Default: 300 ms.
+    /// How long those helpers have to reach it before it is suspected. Default: 300 ms.
     pub indirect_timeout: Duration,
-    /// Both of those, where no round trip is known yet. It includes a dial. Default: 5 s.
+    /// The time-out of both the direct and the indirect probe, for a peer whose round trip is not
+    /// known yet. It has to include a dial. Default: 5 s.
     pub cold_timeout: Duration,
-    /// How many others are asked. More rides out more loss. Default: 3.
+    /// How many neighbours are asked to help with an indirect probe. With more of them, packet loss
+    /// causes fewer false suspicions. Default: 3.
     pub helpers: usize,
-    /// How much longer a neighbour that does not answer stays one. Default: 2.5 s.
+    /// How long a neighbour that does not answer stays one after the indirect probe has ended.
+    /// Default: 2.5 s.
     pub link_timeout: Duration,
     /// A timer that fires this late shows that this node was held up. It then accuses nobody until
     /// it has had time to read what came meanwhile. Default: 200 ms.
     pub stall: Duration,
-    /// The most that signs of its own slowness multiply this node's time-outs by. Default: 8.
+    /// The largest factor by which this node lengthens its time-outs when it sees signs of being
+    /// slow itself. This is Lifeguard's local health multiplier. Default: 8.
     pub max_slowdown: u32,
-    /// How often a member that is no neighbour is probed, to measure it. Each time takes a
-    /// connection. Default: 5 min.
+    /// How often a member that is no neighbour is probed, to measure its round trip. Each such
+    /// probe takes a connection. Default: 5 min.
     pub survey_interval: Duration,
-    /// How many members that were never measured are probed without waiting for that. Default: 16.
+    /// How many members that were never measured are probed without waiting for that interval.
+    /// Default: 16.
     pub survey_burst: usize,
 }
 
