@@ -5,12 +5,14 @@ use std::{mem, time::Duration};
 use rand::{RngExt, SeedableRng, rngs::Xoshiro256PlusPlus};
 
 use super::{
-    Conditions, Fault, Sim,
-    scenario::{self, SECOND},
+    Conditions, Fault, Sim, Tally,
+    scenario::{self, SECOND, STRIDE, is_bad},
 };
 
-/// The one-way delays in milliseconds. They are the defaults of iroh-gossip's simulator.
+/// The shortest and the longest one-way delay in milliseconds. They are the defaults of iroh-gossip's simulator.
 pub const LATENCY_MS: [u64; 2] = [10, 100];
+/// How long an experiment waits for deliveries before it counts them as missed.
+const DELIVERY_WAIT: Duration = Duration::from_secs(30);
 
 /// Who publishes in each round.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -22,22 +24,27 @@ pub enum Senders {
 }
 
 impl Senders {
-    /// The senders of each round, the same for any product.
+    /// The senders of each round. They are drawn apart from any simulation, so that iroh-gossip can
+    /// be given the same ones.
     pub fn draw(self, seed: u64, size: usize, rounds: usize) -> Vec<Vec<usize>> {
         let mut rng = Xoshiro256PlusPlus::seed_from_u64(seed);
         let one = rng.random_range(..size);
-        let mut round = || match self {
-            Self::One => vec![one],
-            Self::Random(count) => rand::seq::index::sample(&mut rng, size, count).into_vec(),
-        };
-        (0..rounds).map(|_| round()).collect()
+
+        let mut senders = Vec::new();
+        for _ in 0..rounds {
+            senders.push(match self {
+                Self::One => vec![one],
+                Self::Random(count) => rand::seq::index::sample(&mut rng, size, count).into_vec(),
+            });
+        }
+        senders
     }
 }
 
-/// The means over some rounds.
+/// How messages spread, as means over some rounds.
 #[derive(Debug, Clone, Copy, Default)]
 pub struct Spread {
-    /// The payloads sent for each one delivered, less one.
+    /// Plumtree's relative message redundancy: the payloads sent for each one delivered, less one.
     pub redundancy: f64,
     /// The time until the last delivery.
     pub last_delivery: Duration,
@@ -47,36 +54,50 @@ pub struct Spread {
     pub missed: usize,
 }
 
-/// A cluster without the member list that has settled, and in which nothing has been published.
+/// A cluster whose overlay has settled. It keeps no member list, and nothing has been published.
 pub fn settled(seed: u64, size: usize, loss: f64, scoring: bool) -> Sim {
     let [min, max] = LATENCY_MS.map(Duration::from_millis);
     let mut sim = Sim::new(seed, Conditions { latency: min..=max, loss, ..Conditions::default() });
     sim.membership.roster = None;
-    sim.membership.score.take_if(|_| !scoring);
+    if !scoring {
+        sim.membership.score = None;
+    }
+
     sim.grow(size, SECOND / 100);
     sim.run(30 * SECOND);
     sim
 }
 
-/// Starts each round as soon as all nodes have the one before.
+/// Has the senders of each round publish, as soon as all nodes have the round before.
 pub fn rounds(sim: &mut Sim, rounds: &[Vec<usize>]) -> Spread {
-    let (mut spread, count) = (Spread::default(), rounds.len() as u32);
+    let count = rounds.len() as u32;
+    let mut spread = Spread::default();
     for (round, senders) in rounds.iter().enumerate() {
         let expected = senders.len() * (sim.running().count() - 1);
-        senders.iter().for_each(|sender| sim.publish(*sender, &format!("{round} of {sender}")));
-        for _ in 0..30_000 {
-            if sim.tally.deliveries.len() < expected {
-                sim.run(Duration::from_millis(1));
-            }
+        for sender in senders {
+            sim.publish(*sender, &format!("{round} of {sender}"));
         }
+        wait_for_deliveries(sim, expected);
+
         let tally = mem::take(&mut sim.tally);
         let delivered = tally.deliveries.len();
+        let last_delivery = match tally.deliveries.last() {
+            Some((_, delay)) => *delay,
+            None => DELIVERY_WAIT,
+        };
         spread.redundancy += (tally.payloads as f64 / delivered as f64 - 1.0) / f64::from(count);
-        spread.last_delivery += tally.deliveries.last().map_or(30 * SECOND, |last| last.1) / count;
+        spread.last_delivery += last_delivery / count;
         spread.hops += f64::from(tally.max_hops) / f64::from(count);
         spread.missed += expected.saturating_sub(delivered);
     }
     spread
+}
+
+fn wait_for_deliveries(sim: &mut Sim, expected: usize) {
+    let deadline = sim.now() + DELIVERY_WAIT;
+    while sim.tally.deliveries.len() < expected && sim.now() < deadline {
+        sim.run(Duration::from_millis(1));
+    }
 }
 
 /// What some nodes got of a stream of messages.
@@ -90,23 +111,32 @@ pub struct Completeness {
     pub delays: [Duration; 2],
 }
 
-/// Under 5% loss, one node crashes or leaves and one joins each second. Meanwhile one node publishes
-/// every second, and so does another that is drawn anew each time. Watches those that stay up.
+/// Measures what the nodes that stay up receive, under 5% loss and churn.
+///
+/// Each second, one node crashes or leaves and one joins. Two nodes publish each second: node 0, and
+/// one of the next nine in turn.
 pub fn under_churn(seed: u64, size: usize, seconds: usize) -> Completeness {
+    // The authors are spared, since one that crashes may take its last message with it.
+    const AUTHORS: usize = 10;
+
     let mut sim = settled(seed, size, 0.05, true);
-    // The first ten are spared, since an author that crashes may take its last message with it.
-    let spared = 10;
-    let mut texts = Vec::new();
+    let mut published = Vec::new();
     for second in 0..seconds {
-        texts.extend([0, 1 + second % (spared - 1)].map(|author| say(&mut sim, author, second)));
-        scenario::turn_over(&mut sim, second, spared);
+        for author in [0, 1 + second % (AUTHORS - 1)] {
+            published.push(publish_numbered(&mut sim, author, second));
+        }
+        scenario::replace_one_node(&mut sim, second, AUTHORS);
     }
-    sim.run(30 * SECOND);
-    completeness(&sim, texts, |number| number < size)
+    sim.run(DELIVERY_WAIT);
+
+    // The nodes that joined later have higher numbers, and cannot have the earlier messages.
+    completeness(&sim, published, |number| number < size)
 }
 
-/// Gives every fifth node one of `faults` in turn. Then two good nodes publish each second, as in
-/// [`under_churn`]. Watches the good nodes, and takes the delays of the second half.
+/// Measures what the good nodes receive, when every fifth node has one of `faults` in turn.
+///
+/// Two good nodes publish each second: node 0, and one that changes. The delays are those of the
+/// second half of the run, when scoring has had time to act.
 pub fn among_bad_peers(
     seed: u64,
     size: usize,
@@ -115,23 +145,30 @@ pub fn among_bad_peers(
     seconds: usize,
 ) -> Completeness {
     let mut sim = settled(seed, size, 0.0, scoring);
-    for (bad, fault) in (4..size).step_by(5).zip(faults.iter().cycle()) {
-        sim.afflict(bad, *fault);
+    let bad_nodes = (0..size).filter(|number| is_bad(*number));
+    for (number, fault) in bad_nodes.zip(faults.iter().cycle()) {
+        sim.afflict(number, *fault);
     }
-    let mut texts = Vec::new();
+
+    let mut published = Vec::new();
     for second in 0..seconds {
         if second == seconds / 2 {
-            mem::take(&mut sim.tally);
+            sim.tally = Tally::default();
         }
-        let drawn = second * 7919 % (size / 5) * 5 + 1;
-        texts.extend([0, drawn].map(|author| say(&mut sim, author, second)));
+        // The second node of any group of five is good, and is not node 0.
+        let group = second * STRIDE % (size / 5);
+        for author in [0, group * 5 + 1] {
+            published.push(publish_numbered(&mut sim, author, second));
+        }
         sim.run(SECOND);
     }
-    sim.run(30 * SECOND);
-    completeness(&sim, texts, |number| number % 5 != 4)
+    sim.run(DELIVERY_WAIT);
+
+    completeness(&sim, published, |number| !is_bad(number))
 }
 
-fn say(sim: &mut Sim, author: usize, second: usize) -> String {
+/// Has `author` publish a text that names it and the second, and returns that text.
+fn publish_numbered(sim: &mut Sim, author: usize, second: usize) -> String {
     let text = format!("{author}:{second:05}");
     sim.publish(author, &text);
     text
@@ -139,22 +176,30 @@ fn say(sim: &mut Sim, author: usize, second: usize) -> String {
 
 fn completeness(
     sim: &Sim,
-    mut texts: Vec<String>,
+    published: Vec<String>,
     is_watched: impl Fn(usize) -> bool,
 ) -> Completeness {
-    let by_author = |texts: &mut Vec<String>| {
-        texts.sort_by_cached_key(|text| text.split(':').next().map(str::to_owned));
-    };
-    by_author(&mut texts);
-    let watched = Vec::from_iter(sim.running().filter(|(number, _)| is_watched(*number)));
-    let complete = watched.iter().filter(|(_, node)| {
-        let mut received = node.texts();
-        by_author(&mut received);
-        received == texts
-    });
+    let expected = grouped_by_author(published);
+    let mut nodes = 0;
+    let mut complete = 0;
+    for (_, node) in sim.running().filter(|(number, _)| is_watched(*number)) {
+        nodes += 1;
+        if grouped_by_author(node.texts()) == expected {
+            complete += 1;
+        }
+    }
+
     let deliveries = sim.tally.deliveries.iter().filter(|(number, _)| is_watched(*number));
-    let mut delays = Vec::from_iter(deliveries.map(|(_, delay)| *delay));
+    let mut delays: Vec<Duration> = deliveries.map(|(_, delay)| *delay).collect();
     delays.sort_unstable();
-    let delays = [50, 99].map(|percent| delays[delays.len() * percent / 100]);
-    Completeness { nodes: watched.len(), complete: complete.count(), delays }
+    let percentile = |percent: usize| delays[delays.len() * percent / 100];
+
+    Completeness { nodes, complete, delays: [percentile(50), percentile(99)] }
+}
+
+/// Only the order among one author's messages is promised. This sort is stable, so it keeps that
+/// order and removes any difference in how the authors were interleaved.
+fn grouped_by_author(mut texts: Vec<String>) -> Vec<String> {
+    texts.sort_by_cached_key(|text| text.split(':').next().map(str::to_owned));
+    texts
 }

@@ -1,11 +1,9 @@
-//! Nodes that find each other through a DHT: the real rendezvous, beside each node of a [`Sim`].
+//! Nodes that find each other through a DHT.
 //!
-//! The DHT is one table, and a request to it takes 0.3 to 1.5 s.
+//! Each node of a [`Sim`] gets the product's own rendezvous machine, which is polled once a tick. The
+//! DHT is modelled as one table, and a request to it takes 0.3 to 1.5 s.
 
-use std::{
-    collections::{BTreeMap, HashMap},
-    time::{Duration, Instant},
-};
+use std::{collections::HashMap, ops::Range, time::Duration};
 
 use dunlin::{
     discovery::{
@@ -20,17 +18,27 @@ use dunlin::{
 };
 use rand::RngExt;
 
-use super::{Node, Sim, node};
+use super::{Node, Sim, agenda::Agenda, node};
 
 const TICK: Duration = Duration::from_millis(20);
-/// The Unix time at the start, by a clock that is right. A minute ends a second later.
-const CLOCK: Duration = Duration::from_secs(60 * 1000 - 1);
+/// How long a request to the DHT takes, in milliseconds.
+const REQUEST_MS: Range<u64> = 300..1500;
+/// The Unix time at which the nodes begin to look. Slots change every minute, and this is one second
+/// before such a change.
+const START_TIME: Duration = Duration::from_secs(60 * 1000 - 1);
 
-struct Part {
+/// What one node has beside its [`Node`].
+struct Seeker {
     rendezvous: Rendezvous,
-    /// Its Unix time at the start.
-    clock: Duration,
+    /// What this node's clock showed when the simulation began, as Unix time.
+    clock_origin: Duration,
     was_alone: bool,
+}
+
+/// A get or a put that is on its way to the DHT.
+struct Request {
+    number: usize,
+    output: Output,
 }
 
 /// A cluster whose nodes look for each other.
@@ -42,71 +50,94 @@ pub struct Meeting {
     pub first_write_wins: bool,
     /// How many gets all nodes have made.
     pub gets: usize,
-    /// How many puts.
+    /// How many puts all nodes have made.
     pub puts: usize,
-    /// How many joins.
+    /// How often a node has joined a peer that it read of.
     pub joins: usize,
-    parts: Vec<Part>,
+    seekers: Vec<Seeker>,
     slots: HashMap<Slot, Value>,
-    requests: BTreeMap<(Instant, usize), (usize, Output)>,
+    requests: Agenda<Request>,
 }
 
 impl Meeting {
-    /// Has all nodes of `sim` begin to look. The clocks of the odd ones are `ahead`.
+    /// Has all nodes of `sim` begin to look. The clocks of those with odd numbers are `ahead`.
     pub fn new(mut sim: Sim, config: &Config, ahead: Duration) -> Self {
-        let addrs = Vec::from_iter(sim.running().map(|(_, node)| node.addr().clone()));
-        let parts = Vec::from_iter(addrs.into_iter().enumerate().map(|(number, addr)| {
-            let (key, seed) = (node::key(number), sim.rng.random());
+        let addrs: Vec<PeerAddr> = sim.running().map(|(_, node)| node.addr().clone()).collect();
+        let now = sim.now();
+
+        let mut seekers = Vec::new();
+        for (number, addr) in addrs.into_iter().enumerate() {
+            let key = node::key(number);
+            let seed = sim.rng.random();
             let mut rendezvous =
-                Rendezvous::new(key, node::secret(), addr, config.clone(), seed, sim.now);
-            // The simulator has no announcer, so this stands for a message that only its group heard.
-            rendezvous.handle_message(&number.to_le_bytes(), sim.now);
-            let clock = CLOCK - (sim.now - sim.start) + ahead * (number as u32 % 2);
-            Part { rendezvous, clock, was_alone: true }
-        }));
-        let (slots, requests) = Default::default();
-        Self { sim, first_write_wins: true, gets: 0, puts: 0, joins: 0, parts, slots, requests }
+                Rendezvous::new(key, node::secret(), addr, config.clone(), seed, now);
+            // These nodes have no announcer, so this stands for a message that no other group heard.
+            rendezvous.handle_message(&number.to_le_bytes(), now);
+
+            let mut clock_origin = START_TIME - sim.elapsed();
+            if number % 2 == 1 {
+                clock_origin += ahead;
+            }
+            seekers.push(Seeker { rendezvous, clock_origin, was_alone: true });
+        }
+
+        Self {
+            sim,
+            first_write_wins: true,
+            gets: 0,
+            puts: 0,
+            joins: 0,
+            seekers,
+            slots: HashMap::new(),
+            requests: Agenda::new(),
+        }
     }
 
-    /// Returns in how many whole seconds all are one overlay, unless it takes more than `most`.
-    pub fn until_one(&mut self, most: u32) -> Option<u32> {
-        (1..=most).find(|_| {
+    /// Runs until all nodes are one overlay, and returns how many whole seconds that took. It gives
+    /// up after `max_seconds`.
+    pub fn until_one(&mut self, max_seconds: u32) -> Option<u32> {
+        for second in 1..=max_seconds {
             self.run(Duration::from_secs(1));
-            self.sim.largest_overlay() == self.parts.len()
-        })
+            if self.sim.largest_overlay() == self.seekers.len() {
+                return Some(second);
+            }
+        }
+        None
     }
 
     /// Lets this much time pass.
     pub fn run(&mut self, duration: Duration) {
         for _ in 0..duration.as_millis() / TICK.as_millis() {
             self.sim.run(TICK);
-            while let Some(next) =
-                self.requests.first_entry().filter(|next| next.key().0 <= self.sim.now)
-            {
-                let (number, request) = next.remove();
-                self.answer(number, request);
+            while let Some((_, request)) = self.requests.pop(self.sim.now()) {
+                self.answer(request);
             }
-            (0..self.parts.len()).for_each(|number| self.poll(number));
+            for number in 0..self.seekers.len() {
+                self.poll(number);
+            }
         }
     }
 
-    fn answer(&mut self, number: usize, request: Output) {
-        let (rendezvous, now) = (&mut self.parts[number].rendezvous, self.sim.now);
-        match request {
+    /// Plays the DHT's part.
+    fn answer(&mut self, request: Request) {
+        let rendezvous = &mut self.seekers[request.number].rendezvous;
+        let now = self.sim.now();
+        match request.output {
             Output::Get(id, slot) => {
-                self.slots
-                    .get(&slot)
-                    .inspect(|value| rendezvous.handle_value(id, (*value).clone(), now));
+                if let Some(value) = self.slots.get(&slot) {
+                    rendezvous.handle_value(id, value.clone(), now);
+                }
                 rendezvous.handle_read(id, now);
                 self.gets += 1;
             }
             Output::Put(id, slot, value) => {
-                let stays = |old: &Value| {
-                    old.seq > value.seq || old.seq == value.seq && self.first_write_wins
-                };
-                if !self.slots.get(&slot).is_some_and(stays) {
+                let old_stays = self.slots.get(&slot).is_some_and(|old| {
+                    old.seq > value.seq || (old.seq == value.seq && self.first_write_wins)
+                });
+                if !old_stays {
                     self.slots.insert(slot, value);
                 }
+                // The writer is told of success even if its value lost.
                 rendezvous.handle_put(id, true, now);
                 self.puts += 1;
             }
@@ -114,24 +145,29 @@ impl Meeting {
         }
     }
 
+    /// Plays the driver's part for one node.
     fn poll(&mut self, number: usize) {
-        let (part, now) = (&mut self.parts[number], self.sim.now);
-        let Some(node) = &self.sim.nodes[number] else { return };
+        let Some(node) = self.sim.node(number) else { return };
+        let seeker = &mut self.seekers[number];
+        let now = self.sim.now();
+
         let is_alone = node.membership.neighbors().next().is_none();
-        if std::mem::replace(&mut part.was_alone, is_alone) != is_alone {
-            part.rendezvous.handle_neighbors(now);
+        if is_alone != seeker.was_alone {
+            seeker.was_alone = is_alone;
+            seeker.rendezvous.handle_neighbors(now);
         }
-        if part.rendezvous.poll_timeout() <= now {
-            part.rendezvous.handle_timeout(node, now, part.clock + (now - self.sim.start));
+        if seeker.rendezvous.poll_timeout() <= now {
+            let clock = seeker.clock_origin + self.sim.elapsed();
+            seeker.rendezvous.handle_timeout(node, now, clock);
         }
-        while let Some(output) = part.rendezvous.poll_output() {
+
+        while let Some(output) = seeker.rendezvous.poll_output() {
             if let Output::Join(peer) = output {
                 self.sim.input(number, |node, now| node.membership.handle_discovered(peer, now));
                 self.joins += 1;
             } else {
-                let delay = Duration::from_millis(self.sim.rng.random_range(300..1500));
-                self.sim.scheduled += 1;
-                self.requests.insert((now + delay, self.sim.scheduled as usize), (number, output));
+                let delay = Duration::from_millis(self.sim.rng.random_range(REQUEST_MS));
+                self.requests.schedule(now + delay, Request { number, output });
             }
         }
     }
@@ -143,6 +179,6 @@ impl Group for Node {
     }
 
     fn contains(&self, peer: PeerId) -> bool {
-        self.membership.member(peer).is_some_and(|member| member.state.is_living())
+        self.lists_as_living(peer)
     }
 }

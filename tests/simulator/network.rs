@@ -1,4 +1,7 @@
 //! The network as the transport presents it: a message arrives in order, or its connection is lost.
+//!
+//! The model holds no messages. It says when one would arrive and whether its connection still
+//! carries it, and the simulation does the rest. It has delay and loss, but no limit on bandwidth.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -6,14 +9,13 @@ use std::{
     time::{Duration, Instant},
 };
 
-use dunlin::identity::PeerId;
 use rand::{RngExt, SeedableRng, rngs::Xoshiro256PlusPlus};
 
-use super::node::Message;
-
-/// QUIC's handshake and the proof of the secret.
-const DIAL_TRIPS: u32 = 4;
-/// A connection that was unused this long has been closed, and takes a new handshake.
+/// The one-way trips that QUIC's handshake and the proof of the secret take.
+const HANDSHAKE_TRIPS: u32 = 4;
+/// After how many one-way delays a lost packet is first sent again.
+const RETRANSMIT_TRIPS: u32 = 3;
+/// The transport closes a connection that was unused this long, so it needs a new handshake.
 const LINGER: Duration = Duration::from_secs(15);
 
 /// What the network is like.
@@ -31,9 +33,8 @@ pub struct Conditions {
 
 impl Default for Conditions {
     fn default() -> Self {
-        let latency = Duration::from_millis(5)..=Duration::from_millis(40);
         Self {
-            latency,
+            latency: Duration::from_millis(5)..=Duration::from_millis(40),
             loss: 0.0,
             idle_timeout: Duration::from_secs(10),
             dial_timeout: Duration::from_secs(5),
@@ -54,193 +55,285 @@ pub enum Fault {
     Mute,
     /// It advertises what others publish, and never sends it.
     Withholding,
-    /// It is at a site that is this far from the rest, with the other nodes that are.
+    /// It is at a remote site, which adds this delay. Nodes with the same delay share a site, and
+    /// have no added delay among themselves.
     Remote(Duration),
 }
 
 pub(super) type ConnectionId = u64;
+/// Tells one start of a node from the next.
+type RunId = u64;
 
-pub(super) struct Packet {
-    pub(super) connection: ConnectionId,
-    pub(super) to: usize,
-    pub(super) author: PeerId,
-    pub(super) message: Message,
+/// Each service has a stream of its own on a connection, so a lost packet holds up only its service.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Service {
+    Membership,
+    PubSub,
+    Library,
 }
 
+/// How one message travels.
 pub(super) struct Route {
     pub(super) connection: ConnectionId,
     pub(super) arrival: Instant,
     /// The connection is new, and the other end cannot be reached.
-    pub(super) failed_dial: bool,
-    pub(super) takes_handshake: bool,
-    /// The connection that the other end still had to an earlier run of the sender.
+    pub(super) dial_failed: bool,
+    pub(super) needs_handshake: bool,
+    /// The connection is new, and takes the place of one that the other end still had, such as one
+    /// to an earlier run of the sender.
     pub(super) replaces: Option<ConnectionId>,
 }
 
+/// One end of a connection.
+pub(super) struct End {
+    pub(super) node: usize,
+    /// The node at the other end.
+    pub(super) peer: usize,
+    /// The run of `node` that has the connection.
+    run: RunId,
+}
+
 struct Connection {
-    /// Each end that knows of it, with its run and the other end.
-    ends: Vec<(usize, u64, usize)>,
+    /// The ends that know of it. After a failed dial, that is only the dialler.
+    ends: Vec<End>,
+    /// A connection that is not intact carries nothing, though its ends have yet to notice.
     intact: bool,
-    /// The end whose packets no longer arrive.
-    unheard: Option<usize>,
+    /// The end whose packets a one-way cut drops.
+    cut_sender: Option<usize>,
     latency: Duration,
-    established: Instant,
+    handshake_done_at: Instant,
     last_used: Option<Instant>,
-    /// By sender and service, since each is a stream of its own.
-    last_arrivals: BTreeMap<(usize, u8), Instant>,
+    /// When the latest message of each sender and service arrives.
+    last_arrivals: BTreeMap<(usize, Service), Instant>,
 }
 
 pub(super) struct Network {
-    pub(super) conditions: Conditions,
-    pub(super) faults: BTreeMap<usize, Fault>,
+    conditions: Conditions,
+    faults: BTreeMap<usize, Fault>,
     rng: Xoshiro256PlusPlus,
-    /// The nodes that are running, each with a number that is new at every start.
-    runs: BTreeMap<usize, u64>,
+    /// The current run of each node that is running.
+    runs: BTreeMap<usize, RunId>,
+    /// The nodes on one side of the partition. It is empty if there is none.
     cut_off: BTreeSet<usize>,
     /// The senders and receivers between which nothing arrives.
-    pub(super) one_way_cuts: BTreeSet<(usize, usize)>,
+    one_way_cuts: BTreeSet<(usize, usize)>,
     connections: BTreeMap<ConnectionId, Connection>,
-    /// What a node uses to reach a peer.
-    routes: BTreeMap<(usize, usize), ConnectionId>,
-    counter: u64,
+    /// The connection that a node uses to reach a peer, by node and peer.
+    in_use: BTreeMap<(usize, usize), ConnectionId>,
+    last_run: RunId,
+    last_connection: ConnectionId,
 }
 
 impl Network {
     pub(super) fn new(conditions: Conditions, seed: u64) -> Self {
-        let (runs, cut_off, connections, routes) = Default::default();
-        let rng = SeedableRng::seed_from_u64(!seed);
         Self {
             conditions,
             faults: BTreeMap::new(),
-            rng,
-            runs,
-            cut_off,
+            // The simulation's own generator has the plain seed, and the two must not draw alike.
+            rng: SeedableRng::seed_from_u64(!seed),
+            runs: BTreeMap::new(),
+            cut_off: BTreeSet::new(),
             one_way_cuts: BTreeSet::new(),
-            connections,
-            routes,
-            counter: 0,
+            connections: BTreeMap::new(),
+            in_use: BTreeMap::new(),
+            last_run: 0,
+            last_connection: 0,
         }
     }
 
-    pub(super) fn start(&mut self, node: usize) {
-        self.counter += 1;
-        self.runs.insert(node, self.counter);
+    pub(super) fn conditions(&self) -> &Conditions {
+        &self.conditions
     }
 
-    /// Returns the connections that this breaks.
+    pub(super) fn fault(&self, node: usize) -> Option<Fault> {
+        self.faults.get(&node).copied()
+    }
+
+    pub(super) fn set_fault(&mut self, node: usize, fault: Fault) {
+        self.faults.insert(node, fault);
+    }
+
+    /// Begins a new run of `node`.
+    pub(super) fn start(&mut self, node: usize) {
+        self.last_run += 1;
+        self.runs.insert(node, self.last_run);
+    }
+
+    /// Ends the runs of `nodes`, and returns the connections that this breaks.
     pub(super) fn crash(&mut self, nodes: &BTreeSet<usize>) -> Vec<ConnectionId> {
         self.runs.retain(|node, _| !nodes.contains(node));
-        self.routes.retain(|(owner, _), _| !nodes.contains(owner));
+        // Only the crashed ends forget their connections. Their peers go on sending into them.
+        self.in_use.retain(|(node, _), _| !nodes.contains(node));
         self.break_where(|a, b| nodes.contains(&a) || nodes.contains(&b))
     }
 
-    /// Returns the connections that this breaks.
+    /// Cuts `side` off from the rest, and returns the connections that this breaks.
     pub(super) fn partition(&mut self, side: BTreeSet<usize>) -> Vec<ConnectionId> {
         let broken = self.break_where(|a, b| side.contains(&a) != side.contains(&b));
         self.cut_off = side;
         broken
     }
 
-    /// Returns the connection that this breaks. It carries the other way until that is noticed.
+    /// Drops what `from` sends to `to`, and returns the connection that this breaks. That connection
+    /// still works in the other direction, until it is closed.
     pub(super) fn cut_one_way(&mut self, from: usize, to: usize) -> Option<ConnectionId> {
         self.one_way_cuts.insert((from, to));
         let id = self.connection(from, to)?;
-        self.connections.get_mut(&id)?.unheard.get_or_insert(from);
+        self.connections.get_mut(&id)?.cut_sender.get_or_insert(from);
         Some(id)
     }
 
+    /// Ends the partition, the one-way cuts and the faults. Broken connections stay broken.
+    pub(super) fn heal(&mut self) {
+        self.cut_off.clear();
+        self.one_way_cuts.clear();
+        self.faults.clear();
+    }
+
+    /// Whether a connection still carries what `from` sends.
     pub(super) fn carries(&self, id: ConnectionId, from: usize) -> bool {
-        self.is_intact(id) && self.connections[&id].unheard != Some(from)
+        let Some(connection) = self.connections.get(&id) else { return false };
+        connection.intact && connection.cut_sender != Some(from)
     }
 
+    /// The connection that `from` uses to reach `to`, whether or not it is intact.
     pub(super) fn connection(&self, from: usize, to: usize) -> Option<ConnectionId> {
-        self.routes.get(&(from, to)).copied()
-    }
-
-    fn is_intact(&self, id: ConnectionId) -> bool {
-        self.connections.get(&id).is_some_and(|connection| connection.intact)
+        self.in_use.get(&(from, to)).copied()
     }
 
     /// Dials if need be, and works out when a message arrives.
-    pub(super) fn route(&mut self, from: usize, to: usize, service: u8, now: Instant) -> Route {
-        let (mut failed_dial, mut replaces) = (false, None);
-        let id = self.routes.get(&(from, to)).copied().unwrap_or_else(|| {
-            let id = self.dial(from, to, now);
-            failed_dial = !self.is_intact(id);
-            if !failed_dial {
-                replaces = self.routes.insert((to, from), id);
+    pub(super) fn route(
+        &mut self,
+        from: usize,
+        to: usize,
+        service: Service,
+        now: Instant,
+    ) -> Route {
+        let mut dial_failed = false;
+        let mut replaces = None;
+        let id = match self.connection(from, to) {
+            Some(id) => id,
+            None => {
+                let id = self.dial(from, to, now);
+                if self.connections[&id].intact {
+                    replaces = self.in_use.insert((to, from), id);
+                } else {
+                    dial_failed = true;
+                }
+                id
             }
-            id
-        });
-        let connection = self.connections.get_mut(&id).expect("a route has its connection");
-        let (mut latency, mut delivered) = (connection.latency, 1.0 - self.conditions.loss);
-        let faults = [from, to].map(|node| self.faults.get(&node));
-        for fault in faults.iter().flatten() {
-            match **fault {
-                Fault::Slow(delay) => latency += delay,
-                Fault::Lossy(loss) => delivered *= 1.0 - loss,
-                Fault::Remote(delay) if faults[0] != faults[1] => latency += delay,
+        };
+
+        let latency = self.connections[&id].latency + self.added_latency(from, to);
+        let retransmission = self.draw_retransmission_time(from, to, latency);
+        let connection = self.connections.get_mut(&id).expect("a connection in use exists");
+
+        // An idle connection is not really closed here. Its next message just pays for a handshake.
+        let needs_handshake = connection.last_used.is_none_or(|last| last + LINGER < now);
+        connection.last_used = Some(now);
+        if needs_handshake {
+            connection.handshake_done_at = now + HANDSHAKE_TRIPS * latency;
+        }
+
+        // A stream is ordered, so a message cannot overtake the one before it.
+        let earliest = now.max(connection.handshake_done_at) + latency + retransmission;
+        let last_arrival = connection.last_arrivals.entry((from, service)).or_insert(earliest);
+        *last_arrival = earliest.max(*last_arrival);
+
+        Route { connection: id, arrival: *last_arrival, dial_failed, needs_handshake, replaces }
+    }
+
+    /// The one-way delay that the faults of two nodes add between them.
+    fn added_latency(&self, a: usize, b: usize) -> Duration {
+        let faults = [self.fault(a), self.fault(b)];
+        let same_site = faults[0] == faults[1];
+
+        let mut added = Duration::ZERO;
+        for fault in faults {
+            match fault {
+                Some(Fault::Slow(delay)) => added += delay,
+                Some(Fault::Remote(delay)) if !same_site => added += delay,
                 _ => {}
             }
         }
-        let takes_handshake =
-            connection.last_used.replace(now).is_none_or(|last| last + LINGER < now);
-        if takes_handshake {
-            connection.established = now + DIAL_TRIPS * latency;
-        }
-        let mut arrival = now.max(connection.established) + latency;
-        let mut retransmit_after = 3 * latency;
-        while !self.rng.random_bool(delivered) {
-            arrival += retransmit_after;
-            retransmit_after = (retransmit_after * 2).min(self.conditions.idle_timeout);
-        }
-        let last = connection.last_arrivals.entry((from, service)).or_insert(arrival);
-        *last = arrival.max(*last);
-        Route { connection: id, arrival: *last, failed_dial, takes_handshake, replaces }
+        added
     }
 
-    /// Forgets a connection, and returns who is to be told that they lost whom.
-    pub(super) fn close(&mut self, id: ConnectionId) -> Vec<(usize, usize)> {
-        let ends = self.connections.remove(&id).map(|closed| closed.ends).unwrap_or_default();
-        let living = ends.into_iter().filter(|(node, run, _)| self.runs.get(node) == Some(run));
-        let told: Vec<_> = living.map(|(node, _, peer)| (node, peer)).collect();
-        for pair in &told {
-            if self.routes.get(pair) == Some(&id) {
-                self.routes.remove(pair);
+    /// Draws how often a packet is lost, and returns the time that sending it again takes.
+    fn draw_retransmission_time(&mut self, from: usize, to: usize, latency: Duration) -> Duration {
+        let mut chance_to_arrive = 1.0 - self.conditions.loss;
+        for node in [from, to] {
+            if let Some(Fault::Lossy(loss)) = self.fault(node) {
+                chance_to_arrive *= 1.0 - loss;
             }
         }
-        told
+
+        // As in QUIC, the timeout doubles with each loss.
+        let mut total = Duration::ZERO;
+        let mut timeout = RETRANSMIT_TRIPS * latency;
+        while !self.rng.random_bool(chance_to_arrive) {
+            total += timeout;
+            timeout = (timeout * 2).min(self.conditions.idle_timeout);
+        }
+        total
     }
 
+    /// Forgets a connection, and returns the ends that are to be told.
+    pub(super) fn close(&mut self, id: ConnectionId) -> Vec<End> {
+        let Some(Connection { mut ends, .. }) = self.connections.remove(&id) else {
+            return Vec::new();
+        };
+
+        // A node that has restarted knows nothing of its earlier run's connections.
+        ends.retain(|end| self.runs.get(&end.node) == Some(&end.run));
+        for end in &ends {
+            // The end may have a newer connection to that peer, which stays.
+            if self.connection(end.node, end.peer) == Some(id) {
+                self.in_use.remove(&(end.node, end.peer));
+            }
+        }
+        ends
+    }
+
+    /// Makes a connection for `from`. It is intact only if `to` runs and can be reached.
     fn dial(&mut self, from: usize, to: usize, now: Instant) -> ConnectionId {
-        let same_side = self.cut_off.contains(&from) == self.cut_off.contains(&to);
-        let is_cut = [(from, to), (to, from)].iter().any(|way| self.one_way_cuts.contains(way));
-        let answered =
-            self.runs.get(&to).filter(|_| same_side && !is_cut).map(|run| (to, *run, from));
-        let latency = self.rng.random_range(self.conditions.latency.clone());
-        let connection = Connection {
-            ends: [(from, self.runs[&from], to)].into_iter().chain(answered).collect(),
-            intact: answered.is_some(),
-            unheard: None,
-            latency,
-            established: now,
+        let mut connection = Connection {
+            ends: vec![End { node: from, peer: to, run: self.runs[&from] }],
+            intact: false,
+            cut_sender: None,
+            latency: self.rng.random_range(self.conditions.latency.clone()),
+            handshake_done_at: now,
             last_used: None,
             last_arrivals: BTreeMap::new(),
         };
-        self.counter += 1;
-        self.connections.insert(self.counter, connection);
-        self.routes.insert((from, to), self.counter);
-        self.counter
+        if let Some(&run) = self.runs.get(&to)
+            && self.can_handshake(from, to)
+        {
+            connection.ends.push(End { node: to, peer: from, run });
+            connection.intact = true;
+        }
+
+        self.last_connection += 1;
+        self.connections.insert(self.last_connection, connection);
+        self.in_use.insert((from, to), self.last_connection);
+        self.last_connection
     }
 
+    /// Whether packets get through in both directions.
+    fn can_handshake(&self, a: usize, b: usize) -> bool {
+        let same_side = self.cut_off.contains(&a) == self.cut_off.contains(&b);
+        same_side && !self.one_way_cuts.contains(&(a, b)) && !self.one_way_cuts.contains(&(b, a))
+    }
+
+    /// Breaks the intact connections between nodes for which `is_cut` holds, and returns them.
     fn break_where(&mut self, is_cut: impl Fn(usize, usize) -> bool) -> Vec<ConnectionId> {
-        let cut = self.connections.iter_mut().filter(|(_, connection)| {
-            connection.intact && connection.ends.iter().any(|(a, _, b)| is_cut(*a, *b))
-        });
-        cut.map(|(id, connection)| {
-            connection.intact = false;
-            *id
-        })
-        .collect()
+        let mut broken = Vec::new();
+        for (&id, connection) in &mut self.connections {
+            if connection.intact && connection.ends.iter().any(|end| is_cut(end.node, end.peer)) {
+                connection.intact = false;
+                broken.push(id);
+            }
+        }
+        broken
     }
 }

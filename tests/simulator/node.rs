@@ -1,4 +1,8 @@
 //! One simulated node: the real state machines, with the simulator as their driver.
+//!
+//! The simulation gives a node one input, and then calls [`Node::poll`]. That passes the outputs of
+//! each machine on to the others, as the product's drivers do, and returns what is left for the
+//! outside world.
 
 use std::{
     net::{Ipv4Addr, SocketAddr},
@@ -15,50 +19,35 @@ use dunlin::{
 };
 
 use super::{
-    Fault,
     library::{self, Library},
+    message::Message,
 };
 
+/// The topic on which tests publish.
 const TOPIC: &str = "sim";
+/// The topic of announcements.
+const ANNOUNCE_TOPIC: &str = discovery::internal::proto::TOPIC;
+/// The IP address of node 0. The others count up from it.
+const FIRST_IP: Ipv4Addr = Ipv4Addr::new(10, 0, 0, 0);
 
-#[derive(Debug, serde::Serialize)]
-pub(super) enum Message {
-    Membership(membership::internal::proto::Message),
-    PubSub(pubsub::internal::proto::Message),
-    Library(Box<library::Message>),
-}
-
-impl Message {
-    pub(super) fn service(&self) -> u8 {
-        match self {
-            Self::Membership(_) => 0,
-            Self::PubSub(_) => 1,
-            Self::Library(_) => 2,
-        }
-    }
-
-    pub(super) fn has_payload(&self) -> bool {
-        matches!(self, Self::PubSub(message) if message.has_payload())
-    }
-
-    pub(super) fn is_dropped_by(&self, fault: Option<&Fault>) -> bool {
-        let is_advertisement = matches!(self, Self::PubSub(message) if message.is_advertisement());
-        match fault {
-            Some(Fault::Mute) => self.has_payload() || is_advertisement,
-            Some(Fault::Withholding) => self.has_payload(),
-            _ => false,
-        }
-    }
-}
-
+/// What a node asks of the simulation, or reports to it.
 #[derive(Debug)]
 pub(super) enum Action {
     Send(PeerId, Message),
+    /// Call [`Node::handle_timer`] at this time.
     WakeAt(Instant),
     /// A subscriber got another node's message.
     Delivered(Bytes),
     /// A batch came this many hops.
     Hops(u16),
+}
+
+/// Which machines a node runs, and their settings.
+pub(super) struct NodeConfig {
+    pub(super) membership: membership::Config,
+    pub(super) pubsub: pubsub::Config,
+    pub(super) discovery: Option<discovery::Config>,
+    pub(super) has_library: bool,
 }
 
 /// A running node.
@@ -68,9 +57,9 @@ pub struct Node {
     pub membership: membership::internal::proto::Protocol,
     /// What a subscriber has been given since the node started.
     pub received: Vec<pubsub::Event>,
-    /// Why each neighbour went.
+    /// Why each neighbour was lost.
     pub neighbors_lost: Vec<DownReason>,
-    /// How often it has called a member dead.
+    /// How often it has listed a member as dead.
     pub deaths_seen: usize,
     pubsub: pubsub::internal::proto::Protocol,
     /// Its announcer and directory.
@@ -79,13 +68,16 @@ pub struct Node {
     actions: Vec<Action>,
     addr: PeerAddr,
     started: Instant,
-    alarm: Option<Instant>,
+    /// The earliest time at which the node has asked to be woken.
+    timer: Option<Instant>,
 }
 
+/// The secret of every simulated cluster.
 pub(super) fn secret() -> ClusterSecret {
     ClusterSecret::from_bytes([0; 32])
 }
 
+/// A node's key, which is the same at each of its starts.
 pub(super) fn key(number: usize) -> NodeKey {
     NodeKey::from_bytes(blake3::hash(&(number as u64).to_le_bytes()).as_bytes())
 }
@@ -94,35 +86,39 @@ impl Node {
     pub(super) fn new(
         number: usize,
         epoch: u64,
-        (config, broadcast, discovery): (
-            membership::Config,
-            pubsub::Config,
-            Option<discovery::Config>,
-        ),
+        config: NodeConfig,
         seed: u64,
         now: Instant,
     ) -> Self {
-        let (key, cluster) = (key(number), secret().scope());
-        let socket = SocketAddr::from((Ipv4Addr::from_bits(0x0A00_0000 + number as u32), 1));
-        let addr = PeerAddr::new(key.id(), [socket]);
+        let key = key(number);
+        let cluster = secret().scope();
+        let ip = Ipv4Addr::from_bits(FIRST_IP.to_bits() + number as u32);
+        let addr = PeerAddr::new(key.id(), [SocketAddr::from((ip, 1))]);
+
         let mut local = Local::new(key.clone(), cluster.clone(), addr.clone());
         local.incarnation = epoch;
-        let announcer =
-            |config| Announcer::new(key.clone(), cluster.clone(), addr.clone(), epoch, config, now);
-        let announcer = discovery.map(announcer);
+        let announcer = config.discovery.map(|config| {
+            Announcer::new(key.clone(), cluster.clone(), addr.clone(), epoch, config, now)
+        });
         let author = Author::new(key, cluster, epoch);
+
         Self {
-            announcer,
-            library: None,
-            actions: Vec::new(),
-            membership: membership::internal::proto::Protocol::new(local, config, seed, now),
+            membership: membership::internal::proto::Protocol::new(
+                local,
+                config.membership,
+                seed,
+                now,
+            ),
             received: Vec::new(),
             neighbors_lost: Vec::new(),
             deaths_seen: 0,
-            pubsub: pubsub::internal::proto::Protocol::new(author, broadcast, now),
+            pubsub: pubsub::internal::proto::Protocol::new(author, config.pubsub, now),
+            announcer,
+            library: if config.has_library { Some(Library::new(seed)) } else { None },
+            actions: Vec::new(),
             addr,
             started: now,
-            alarm: None,
+            timer: None,
         }
     }
 
@@ -131,7 +127,7 @@ impl Node {
         &self.addr
     }
 
-    /// The messages received as text, and a gap of `n` as `-n`.
+    /// What the subscriber was given, as text. A gap of `n` messages reads `-n`.
     pub fn texts(&self) -> Vec<String> {
         let text = |event: &pubsub::Event| match event {
             pubsub::Event::Message(message) => String::from_utf8_lossy(&message.payload).into(),
@@ -141,87 +137,121 @@ impl Node {
         self.received.iter().map(text).collect()
     }
 
+    /// Whether its member list has `peer` as alive or as a suspect.
+    pub(super) fn lists_as_living(&self, peer: PeerId) -> bool {
+        self.membership.member(peer).is_some_and(|member| member.state.is_living())
+    }
+
     pub(super) fn join(&mut self, contact: &PeerAddr, now: Instant) {
         self.membership.handle_join(contact.clone(), now);
     }
 
     pub(super) fn publish(&mut self, text: &str, now: Instant) {
-        let message = (TOPIC.parse().expect("it is a topic"), Bytes::from(text.to_owned()));
-        self.pubsub.handle_publish(vec![message], now).expect("the text is short");
+        self.broadcast(TOPIC, Bytes::from(text.to_owned()), now);
     }
 
-    /// Its library now has an item of each of these sizes that is not 0.
+    fn broadcast(&mut self, topic: &str, payload: Bytes, now: Instant) {
+        let message = (topic.parse().expect("the topic is valid"), payload);
+        self.pubsub.handle_publish(vec![message], now).expect("the payload is short");
+    }
+
+    /// Replaces the items of its library, as [`Library::set_items`] does, and tells the cluster.
     pub(super) fn change_items(&mut self, sizes: &[u8], now: Instant) {
-        let Some((library, announcer)) = self.library.as_mut().zip(self.announcer.as_mut()) else {
+        let (Some(library), Some(announcer)) = (&mut self.library, &mut self.announcer) else {
             return;
         };
-        if let Some(delta) = library.change(sizes) {
-            let message =
-                (library::NAME.parse().expect("it is a topic"), cbor::encode(&delta).into());
-            self.pubsub.handle_publish(vec![message], now).expect("it is short");
-        }
+
+        let delta = library.set_items(sizes);
         let summary = cbor::encode(&library.summary()).into();
-        announcer.handle_data(library::NAME, summary, now).expect("it is short");
+        announcer.handle_data(library::NAME, summary, now).expect("a summary is short");
+        if let Some(delta) = delta {
+            self.broadcast(library::NAME, cbor::encode(&delta).into(), now);
+        }
     }
 
-    pub(super) fn receive(&mut self, from: PeerId, message: Message, now: Instant) {
+    pub(super) fn handle_message(&mut self, from: PeerId, message: Message, now: Instant) {
         match message {
             Message::Membership(message) => self.membership.handle_message(from, message, now),
             Message::PubSub(message) => {
+                // Any message shows that its sender is alive, which saves a probe.
                 self.membership.handle_heard(from, now);
                 self.pubsub.handle_message(from, message, now);
             }
             Message::Library(message) => {
-                let answer = self.library.as_mut().and_then(|own| own.receive(from, *message, now));
-                self.actions.extend(
-                    answer.map(|answer| Action::Send(from, Message::Library(answer.into()))),
-                );
+                if let Some(library) = &mut self.library
+                    && let Some(answer) = library.handle_message(from, *message, now)
+                {
+                    self.actions.push(Action::Send(from, Message::Library(answer.into())));
+                }
             }
         }
     }
 
-    pub(super) fn lose(&mut self, peer: PeerId, now: Instant) {
+    /// The connection to `peer` has ended, or could not be made.
+    pub(super) fn handle_lost(&mut self, peer: PeerId, now: Instant) {
         self.membership.handle_lost(peer, now);
-        self.library.iter_mut().for_each(|library| library.lose(peer, now));
-    }
-
-    pub(super) fn wake(&mut self, now: Instant) {
-        if self.alarm.take_if(|alarm| *alarm <= now).is_some() {
-            self.membership.handle_timeout(now);
-            self.pubsub.handle_timeout(now);
-            self.announcer.iter_mut().for_each(|announcer| announcer.handle_timeout(now, 0));
+        if let Some(library) = &mut self.library {
+            library.handle_lost(peer, now);
         }
     }
 
+    pub(super) fn handle_timer(&mut self, now: Instant) {
+        // The agenda cannot cancel an event, so a timer that was superseded still fires.
+        let is_due = self.timer.is_some_and(|timer| timer <= now);
+        if !is_due {
+            return;
+        }
+
+        self.timer = None;
+        self.membership.handle_timeout(now);
+        self.pubsub.handle_timeout(now);
+        if let Some(announcer) = &mut self.announcer {
+            announcer.handle_timeout(now, 0);
+        }
+    }
+
+    /// Checks the size of each table of the machines.
+    ///
     /// # Panics
     ///
     /// If a table is over its bound.
     pub(super) fn check_bounds(&self) {
         let directory = self.announcer.iter().flat_map(Announcer::tables);
-        for (name, size, bound) in
-            self.membership.tables().chain(self.pubsub.tables()).chain(directory)
-        {
+        let tables = self.membership.tables().chain(self.pubsub.tables()).chain(directory);
+        for (name, size, bound) in tables {
             assert!(size <= bound, "the {name} of {} has {size}, over {bound}", self.addr.id());
         }
     }
 
-    /// Drains the machines.
+    /// Drains the machines, and returns what the node asks for.
     ///
     /// # Panics
     ///
-    /// If one refuses a peer, since the machines send nothing that deserves it.
+    /// If a machine refuses a peer, since no machine sends anything that deserves it.
     pub(super) fn poll(&mut self, now: Instant) -> Vec<Action> {
+        // Each machine feeds the next in this order. Only an input to an earlier one takes another
+        // round.
         loop {
             self.drain_membership(now);
-            if !(self.drain_announcer(now) | self.drain_pubsub(now)) {
+            let announcer_fed_back = self.drain_announcer(now);
+            let pubsub_fed_back = self.drain_pubsub(now);
+            if !announcer_fed_back && !pubsub_fed_back {
                 break;
             }
         }
-        while let Some((to, hello)) =
-            self.library.as_mut().and_then(|library| library.poll_request(&self.addr, now))
-        {
-            self.actions.push(Action::Send(to, Message::Library(hello.into())));
+
+        if let Some(library) = &mut self.library {
+            while let Some((to, hello)) = library.poll_request(&self.addr, now) {
+                self.actions.push(Action::Send(to, Message::Library(hello.into())));
+            }
         }
+
+        self.set_timer();
+        std::mem::take(&mut self.actions)
+    }
+
+    /// Asks to be woken at the machines' next deadline, unless the timer fires by then anyway.
+    fn set_timer(&mut self) {
         let deadlines = [
             self.membership.poll_timeout(),
             self.pubsub.poll_timeout(),
@@ -229,36 +259,31 @@ impl Node {
             self.library.as_ref().and_then(Library::poll_timeout),
         ];
         if let Some(deadline) = deadlines.into_iter().flatten().min()
-            && self.alarm.is_none_or(|alarm| deadline < alarm)
+            && self.timer.is_none_or(|timer| deadline < timer)
         {
-            self.alarm = Some(deadline);
+            self.timer = Some(deadline);
             self.actions.push(Action::WakeAt(deadline));
         }
-        std::mem::take(&mut self.actions)
     }
 
     fn drain_membership(&mut self, now: Instant) {
         use membership::{Event, MemberState, internal::proto::Output};
+
         while let Some(output) = self.membership.poll_output() {
             match output {
                 Output::Send(to, message) => {
                     self.actions.push(Action::Send(to.id(), Message::Membership(message)));
                 }
-                Output::Event(Event::NeighborUp(peer)) => {
-                    let score = self.membership.score(peer.id());
-                    if self.membership.neighbors().count() == 1 {
-                        self.announcer.iter_mut().for_each(|a| a.handle_joined(now));
-                    }
-                    self.library.iter_mut().for_each(|l| l.lists.handle_refresh(peer.clone(), now));
-                    self.pubsub.handle_neighbor_up(peer, score, now);
-                }
+                Output::Event(Event::NeighborUp(peer)) => self.on_neighbor_up(peer, now),
                 Output::Event(Event::NeighborDown(peer, reason)) => {
                     self.neighbors_lost.push(reason);
                     self.pubsub.handle_neighbor_down(peer, now);
                     self.review_list(peer, now);
                 }
                 Output::Event(Event::MemberChanged(member)) => {
-                    self.deaths_seen += usize::from(member.state == MemberState::Dead);
+                    if member.state == MemberState::Dead {
+                        self.deaths_seen += 1;
+                    }
                     self.review_list(member.id(), now);
                 }
                 Output::Event(_) | Output::Ping(..) | Output::Outcome(..) => {}
@@ -267,10 +292,24 @@ impl Node {
         }
     }
 
-    /// Returns whether it has given the other machines something to do.
+    fn on_neighbor_up(&mut self, peer: PeerAddr, now: Instant) {
+        let is_first = self.membership.neighbors().count() == 1;
+        if is_first && let Some(announcer) = &mut self.announcer {
+            announcer.handle_joined(now);
+        }
+        if let Some(library) = &mut self.library {
+            library.lists.handle_refresh(peer.clone(), now);
+        }
+
+        let score = self.membership.score(peer.id());
+        self.pubsub.handle_neighbor_up(peer, score, now);
+    }
+
+    /// Returns whether it has given membership or the announcer something to do.
     fn drain_pubsub(&mut self, now: Instant) -> bool {
         use pubsub::internal::proto::Output;
-        let mut has_woken = false;
+
+        let mut fed_back = false;
         self.pubsub.handle_scores(|peer| self.membership.score(peer), now);
         while let Some(output) = self.pubsub.poll_output(now) {
             match output {
@@ -278,17 +317,21 @@ impl Node {
                     self.actions.push(Action::Send(to.id(), Message::PubSub(message)));
                 }
                 Output::SendAfar(message) => {
-                    let to = self.membership.reserve_peer();
-                    self.actions
-                        .extend(to.map(|to| Action::Send(to.id(), Message::PubSub(message))));
+                    if let Some(to) = self.membership.reserve_peer() {
+                        self.actions.push(Action::Send(to.id(), Message::PubSub(message)));
+                    }
                 }
                 Output::Join(peer) => {
                     self.membership.handle_discovered(peer.into(), now);
-                    has_woken = true;
+                    fed_back = true;
                 }
+                // A subscriber gets only what was published after it subscribed, and this one did so
+                // when the node started.
                 Output::Messages(messages, published) if self.started <= published => {
                     for message in messages {
-                        has_woken |= message.topic.as_str() == discovery::internal::proto::TOPIC;
+                        if message.topic.as_str() == ANNOUNCE_TOPIC {
+                            fed_back = true;
+                        }
                         self.deliver(message, now);
                     }
                 }
@@ -305,33 +348,45 @@ impl Node {
                 other => panic!("unexpected: {other:?}"),
             }
         }
-        has_woken
+        fed_back
     }
 
+    /// Hands a broadcast message to whoever subscribes to its topic.
     fn deliver(&mut self, message: pubsub::Message, now: Instant) {
-        match (message.topic.as_str(), &mut self.announcer, &mut self.library) {
-            (discovery::internal::proto::TOPIC, Some(announcer), _) => {
-                announcer.handle_message(&message.payload, now);
+        match message.topic.as_str() {
+            ANNOUNCE_TOPIC => {
+                if let Some(announcer) = &mut self.announcer {
+                    announcer.handle_message(&message.payload, now);
+                }
             }
-            (library::NAME, _, Some(library)) => {
-                let delta = cbor::decode(&message.payload).expect("a node wrote it");
-                library.lists.handle_delta(message.author, &delta, now);
+            library::NAME => {
+                if let Some(library) = &mut self.library {
+                    let delta = cbor::decode(&message.payload).expect("a node wrote it");
+                    library.lists.handle_delta(message.author, &delta, now);
+                }
             }
-            (TOPIC, ..) => {
-                let is_foreign = message.author != self.addr.id();
-                self.actions.extend(is_foreign.then(|| Action::Delivered(message.payload.clone())));
+            TOPIC => {
+                if message.author != self.addr.id() {
+                    self.actions.push(Action::Delivered(message.payload.clone()));
+                }
                 self.received.push(pubsub::Event::Message(message));
             }
             _ => {}
         }
     }
 
-    /// Brings a peer's list in line with what membership and the directory say of it.
+    /// Brings the copy of a peer's list in line with what membership and the directory say of it.
     fn review_list(&mut self, peer: PeerId, now: Instant) {
         let Some(Library { lists, .. }) = &mut self.library else { return };
-        let entry =
-            self.announcer.iter().flat_map(Announcer::entries).find(|e| e.addr.id() == peer);
-        if self.membership.member(peer).map_or(entry.is_none(), |m| !m.state.is_living()) {
+        let mut directory = self.announcer.iter().flat_map(Announcer::entries);
+        let entry = directory.find(|entry| entry.addr.id() == peer);
+
+        // The member list has the last word. The directory decides only for a peer that it lacks.
+        let is_gone = match self.membership.member(peer) {
+            Some(member) => !member.state.is_living(),
+            None => entry.is_none(),
+        };
+        if is_gone {
             lists.handle_gone(peer);
         } else if let Some(entry) = entry {
             let summary = cbor::decode(&entry.data[library::NAME]).expect("a node wrote it");
@@ -341,30 +396,29 @@ impl Node {
 
     /// Returns whether it has given membership something to do.
     fn drain_announcer(&mut self, now: Instant) -> bool {
-        use discovery::{
-            Event,
-            internal::proto::{Output, TOPIC},
-        };
-        let mut has_woken = false;
+        use discovery::{Event, internal::proto::Output};
+
+        let mut fed_back = false;
         while let Some(output) = self.announcer.as_mut().and_then(Announcer::poll_output) {
             match output {
                 Output::Broadcast(bytes) | Output::Remind(bytes) => {
-                    let message = (TOPIC.parse().expect("it is a topic"), bytes);
-                    self.pubsub.handle_publish(vec![message], now).expect("it is short");
+                    self.broadcast(ANNOUNCE_TOPIC, bytes, now);
                 }
                 Output::Event(Event::Changed(entry)) => self.review_list(entry.addr.id(), now),
                 Output::Event(Event::Expired(peer)) => {
-                    self.library.iter_mut().for_each(|library| library.lists.handle_gone(peer));
+                    if let Some(library) = &mut self.library {
+                        library.lists.handle_gone(peer);
+                    }
                 }
                 Output::Seek(peer) => {
-                    if self.membership.member(peer.id()).is_some_and(|m| m.state.is_living()) {
+                    if self.lists_as_living(peer.id()) {
                         self.membership.handle_discovered(peer, now);
-                        has_woken = true;
+                        fed_back = true;
                     }
                 }
                 other => panic!("unexpected: {other:?}"),
             }
         }
-        has_woken
+        fed_back
     }
 }

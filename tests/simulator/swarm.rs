@@ -1,10 +1,16 @@
 //! The real swarm state machines on links of limited bandwidth.
 //!
-//! Time moves in ticks. In each, the connections that have an answer to send share the uplink at
-//! one end and the downlink at the other evenly, and what one cannot use goes to the others.
+//! Time moves in ticks. Small messages only suffer a delay, and their bytes are charged to the
+//! sender's uplink afterwards. Answers with chunks queue up for each pair of nodes, and each such
+//! queue is a *flow*. In each tick the flows share the uplink at one end and the downlink at the
+//! other evenly, and what one flow cannot use goes to the others.
+//!
+//! The sources have the lowest numbers, and the receivers follow. Every receiver first gets the
+//! manifest from node 0.
 
 use std::{
     collections::{BTreeMap, HashMap, VecDeque},
+    ops::Range,
     time::{Duration, Instant},
 };
 
@@ -16,20 +22,29 @@ use rand::{RngExt, SeedableRng, rngs::Xoshiro256PlusPlus};
 
 const TICK: Duration = Duration::from_millis(5);
 /// One-way delays are from one tick to this many.
-const MAX_DELAY: usize = 8;
-/// What a link carries in a tick: 50 Mbit/s.
-const LINK: usize = 31_250;
+const MAX_DELAY_TICKS: usize = 8;
+/// What a link carries in a tick, in each direction: 50 Mbit/s.
+const LINK_BYTES_PER_TICK: usize = 31_250;
+/// How often in one tick the capacity that flows left unused is shared out.
+const SHARING_ROUNDS: usize = 3;
 /// What a message costs beside its own CBOR: the item's id and hash, and the packet's headers.
-const OVERHEAD: usize = 150;
-/// A chunk's share of the manifest.
-const MANIFEST_BYTES: usize = 38;
+const MESSAGE_OVERHEAD: usize = 150;
+/// The bytes that each chunk adds to the manifest.
+const MANIFEST_BYTES_PER_CHUNK: usize = 38;
+/// The bytes that each chunk adds to a request.
+const REQUEST_BYTES_PER_CHUNK: usize = 3;
+/// The lengths of chunks, about as FastCDC cuts them.
+const CHUNK_LENGTHS: Range<usize> = (256 << 10)..(384 << 10);
+const MEAN_CHUNK_LENGTH: usize = (CHUNK_LENGTHS.start + CHUNK_LENGTHS.end) / 2;
 /// The ticks until all have heard who is downloading, or that a member has left.
-const NEWS: usize = 80;
+const GOSSIP_TICKS: usize = 80;
+/// When a run is given up, as a multiple of the time that one copy takes.
+const TIME_LIMIT: f64 = 10.0;
 
 /// How a member that has all the content behaves.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Source {
-    /// It does as it should.
+    /// It serves correctly, and stays.
     Sound,
     /// It leaves as soon as each chunk is with some receiver.
     Leaving,
@@ -42,7 +57,7 @@ pub enum Source {
 /// How a download went. Times are multiples of what one copy takes on a link.
 #[derive(Debug)]
 pub struct Report {
-    /// When each receiver had all, in rising order. One that has not after 10 is missing.
+    /// When each receiver finished, in rising order. One that took longer than 10 is left out.
     pub times: Vec<f64>,
     /// When a source left, if one did.
     pub left: Option<f64>,
@@ -54,234 +69,359 @@ pub struct Report {
 
 enum Packet {
     Message(Message),
-    Ask(Request),
+    Request(Request),
     Cancel(RequestId),
-    /// With no request, it is the manifest.
-    Answer(Option<Request>),
+    /// The last byte of an answer.
+    Answer(Answer),
     Refusal(RequestId),
 }
 
-/// What one node has yet to send to another, each answer with the bytes that are left of it.
-type Answers = VecDeque<(Option<Request>, usize)>;
+enum Answer {
+    Manifest,
+    /// The chunks that this request asked for.
+    Chunks(Request),
+}
 
-struct Room {
+struct InFlight {
+    from: usize,
+    to: usize,
+    packet: Packet,
+}
+
+/// An answer that has not been sent in full.
+struct Upload {
+    answer: Answer,
+    bytes_left: usize,
+}
+
+/// What one node has yet to send to another, in order.
+type Flow = VecDeque<Upload>;
+
+#[derive(Default)]
+struct Member {
+    swarm: Swarm,
+    /// The node that each of this member's open requests went to.
+    open_requests: HashMap<RequestId, usize>,
+    /// The bytes of small messages that have yet to be charged to the uplink.
+    uncharged_bytes: usize,
+    bytes_sent: usize,
+}
+
+/// What is left of one uplink or downlink in the current tick.
+#[derive(Clone)]
+struct Capacity {
+    bytes: usize,
+    /// How many flows have yet to take their share in the current round.
+    flows: usize,
+}
+
+impl Capacity {
+    fn new(bytes: usize) -> Self {
+        Self { bytes, flows: 0 }
+    }
+
+    fn fair_share(&self) -> usize {
+        self.bytes.div_ceil(self.flows)
+    }
+
+    /// One flow takes its turn, and uses this much.
+    fn take(&mut self, bytes: usize) {
+        self.bytes -= bytes;
+        self.flows -= 1;
+    }
+}
+
+/// One download by many receivers.
+struct SwarmSim {
     sources: Vec<Source>,
-    lengths: Vec<usize>,
-    swarms: Vec<Swarm>,
-    asked: Vec<HashMap<RequestId, usize>>,
-    /// By the tick of arrival, modulo their number.
-    wires: Vec<Vec<(usize, usize, Packet)>>,
-    answers: BTreeMap<(usize, usize), Answers>,
-    /// What messages have taken of each uplink, and is yet to be paid.
-    debts: Vec<usize>,
-    sent: Vec<usize>,
-    is_spread: Vec<bool>,
-    left: Option<usize>,
+    members: Vec<Member>,
+    chunk_lengths: Vec<usize>,
+    /// The packets on their way. Those that arrive in tick `t` are at `t` modulo the length.
+    in_flight: Vec<Vec<InFlight>>,
+    /// By sender and receiver.
+    flows: BTreeMap<(usize, usize), Flow>,
+    /// For each chunk, whether some receiver has it.
+    has_spread: Vec<bool>,
+    /// The tick in which the [`Source::Leaving`] left.
+    left_at: Option<usize>,
     seed: u64,
     start: Instant,
     tick: usize,
 }
 
-/// All `receivers` ask for `bytes` of content in the same instant.
+/// Has all `receivers` ask for `bytes` of content in the same instant.
 pub fn run(seed: u64, sources: &[Source], receivers: usize, bytes: usize) -> Report {
     println!("simulating a swarm with seed {seed}");
-    let mut room = Room::new(seed, sources, receivers, bytes);
-    let size: usize = room.lengths.iter().sum();
-    let copies = |ticks: usize| (ticks * LINK) as f64 / size as f64;
+    let mut sim = SwarmSim::new(seed, sources, receivers, bytes);
+    let size: usize = sim.chunk_lengths.iter().sum();
+    let copy_times = |ticks: usize| (ticks * LINK_BYTES_PER_TICK) as f64 / size as f64;
+
     let mut times = Vec::new();
-    while times.len() < receivers && copies(room.tick) < 10.0 {
-        times.extend((0..room.step()).map(|_| copies(room.tick)));
+    while times.len() < receivers && copy_times(sim.tick) < TIME_LIMIT {
+        let finished = sim.step();
+        times.extend(std::iter::repeat_n(copy_times(sim.tick), finished));
     }
-    let sent = |nodes: &[usize]| nodes.iter().sum::<usize>() as f64 / size as f64;
+
+    let copies_sent = |members: &[Member]| {
+        let bytes: usize = members.iter().map(|member| member.bytes_sent).sum();
+        bytes as f64 / size as f64
+    };
     Report {
         times,
-        left: room.left.map(copies),
-        from_sources: sent(&room.sent[..sources.len()]),
-        overhead: 1.0 - receivers as f64 / sent(&room.sent),
+        left: sim.left_at.map(copy_times),
+        from_sources: copies_sent(&sim.members[..sources.len()]),
+        overhead: 1.0 - receivers as f64 / copies_sent(&sim.members),
     }
 }
 
-impl Room {
+impl SwarmSim {
     fn new(seed: u64, sources: &[Source], receivers: usize, bytes: usize) -> Self {
-        let (mut rng, count) = (Xoshiro256PlusPlus::seed_from_u64(seed), sources.len() + receivers);
-        // About as FastCDC cuts.
-        let mut length = || rng.random_range(256 << 10..384 << 10);
-        let lengths = Vec::from_iter((0..bytes / (320 << 10)).map(|_| length()));
-        let manifest = || Answers::from([(None, lengths.len() * MANIFEST_BYTES)]);
+        let mut rng = Xoshiro256PlusPlus::seed_from_u64(seed);
+        let chunk_count = bytes / MEAN_CHUNK_LENGTH;
+        let chunk_lengths = (0..chunk_count).map(|_| rng.random_range(CHUNK_LENGTHS)).collect();
+
+        let member_count = sources.len() + receivers;
+        let mut flows = BTreeMap::new();
+        for receiver in sources.len()..member_count {
+            let bytes_left = chunk_count * MANIFEST_BYTES_PER_CHUNK;
+            flows.insert(
+                (0, receiver),
+                Flow::from([Upload { answer: Answer::Manifest, bytes_left }]),
+            );
+        }
+
         Self {
             sources: sources.to_vec(),
-            swarms: (0..count).map(|_| Swarm::default()).collect(),
-            asked: vec![HashMap::new(); count],
-            wires: (0..=MAX_DELAY).map(|_| Vec::new()).collect(),
-            answers: (sources.len()..count).map(|node| ((0, node), manifest())).collect(),
-            debts: vec![0; count],
-            sent: vec![0; count],
-            is_spread: vec![false; lengths.len()],
-            left: None,
-            lengths,
+            members: (0..member_count).map(|_| Member::default()).collect(),
+            chunk_lengths,
+            in_flight: (0..=MAX_DELAY_TICKS).map(|_| Vec::new()).collect(),
+            flows,
+            has_spread: vec![false; chunk_count],
+            left_at: None,
             seed,
             start: Instant::now(),
             tick: 0,
         }
     }
 
-    /// Returns how many receivers finished.
+    /// Runs one tick, and returns how many receivers finished in it.
     fn step(&mut self) -> usize {
         self.tick += 1;
-        let (now, slot) = (self.start + TICK * self.tick as u32, self.tick % self.wires.len());
-        let mut finished = 0;
-        for (from, to, packet) in std::mem::take(&mut self.wires[slot]) {
-            if !self.has_left(to) {
-                let was_done = self.swarms[to].is_done();
-                self.deliver(from, to, packet, now);
-                finished += usize::from(!was_done && self.swarms[to].is_done());
-                self.poll(to, now);
-            }
+        let now = self.start + TICK * self.tick as u32;
+
+        let finished = self.deliver_arrivals(now);
+        if self.sources.contains(&Source::Leaving) && !self.has_spread.contains(&false) {
+            self.left_at.get_or_insert(self.tick);
         }
-        if self.sources.contains(&Source::Leaving) && !self.is_spread.contains(&false) {
-            self.left.get_or_insert(self.tick);
-        }
-        let has_news = self.tick == NEWS || self.left.is_some_and(|left| self.tick == left + NEWS);
-        for node in self.sources.len()..self.swarms.len() {
-            if has_news {
+
+        let hear_of_receivers = self.tick == GOSSIP_TICKS;
+        let hear_of_leaving = self.left_at.is_some_and(|left| self.tick == left + GOSSIP_TICKS);
+        for node in self.sources.len()..self.members.len() {
+            if hear_of_receivers || hear_of_leaving {
                 self.tell_holders(node, now);
             }
-            if self.swarms[node].poll_timeout().is_some_and(|due| due <= now) {
-                self.swarms[node].handle_timeout(now);
+            let swarm = &mut self.members[node].swarm;
+            if swarm.poll_timeout().is_some_and(|due| due <= now) {
+                swarm.handle_timeout(now);
                 self.poll(node, now);
             }
         }
+
         self.transmit();
         finished
     }
 
+    /// Delivers the packets that arrive in this tick, and returns how many receivers they finished.
+    fn deliver_arrivals(&mut self, now: Instant) -> usize {
+        let slot = self.tick % self.in_flight.len();
+        let mut finished = 0;
+        for InFlight { from, to, packet } in std::mem::take(&mut self.in_flight[slot]) {
+            if self.has_left(to) {
+                continue;
+            }
+
+            let was_done = self.members[to].swarm.is_done();
+            self.deliver(from, to, packet, now);
+            if !was_done && self.members[to].swarm.is_done() {
+                finished += 1;
+            }
+            self.poll(to, now);
+        }
+        finished
+    }
+
     fn deliver(&mut self, from: usize, to: usize, packet: Packet, now: Instant) {
-        let swarm = &mut self.swarms[to];
+        let Member { swarm, open_requests, .. } = &mut self.members[to];
         match packet {
-            Packet::Message(message) => swarm.handle_message(id(from), message, now),
-            Packet::Ask(request) if swarm.handle_ask(id(from), &request.chunks, now) => {
-                let bytes = request.chunks.iter().map(|chunk| self.lengths[*chunk]).sum();
-                self.answers.entry((to, from)).or_default().push_back((Some(request), bytes));
+            Packet::Message(message) => swarm.handle_message(peer_id(from), message, now),
+            Packet::Request(request) => {
+                if swarm.handle_ask(peer_id(from), &request.chunks, now) {
+                    let lengths = request.chunks.iter().map(|chunk| self.chunk_lengths[*chunk]);
+                    let bytes_left = lengths.sum();
+                    let upload = Upload { answer: Answer::Chunks(request), bytes_left };
+                    self.flows.entry((to, from)).or_default().push_back(upload);
+                } else {
+                    self.send(to, from, Packet::Refusal(request.id), 0);
+                }
             }
-            Packet::Ask(request) => self.send(to, from, Packet::Refusal(request.id), 0),
             Packet::Refusal(request) => swarm.handle_failure(request, now),
-            Packet::Cancel(request) => {
-                let is_other = |(other, _): &(Option<Request>, _)| {
-                    other.as_ref().is_none_or(|r| r.id != request)
-                };
-                self.answers.entry((to, from)).or_default().retain(is_other);
+            Packet::Cancel(cancelled) => {
+                let flow = self.flows.entry((to, from)).or_default();
+                flow.retain(|upload| match &upload.answer {
+                    Answer::Chunks(request) => request.id != cancelled,
+                    Answer::Manifest => true,
+                });
             }
-            Packet::Answer(None) => {
-                let all = Vec::from_iter(0..self.lengths.len());
-                swarm.handle_start(self.lengths.clone(), &all, self.seed << 32 | to as u64);
+            Packet::Answer(Answer::Manifest) => {
+                let missing: Vec<usize> = (0..self.chunk_lengths.len()).collect();
+                let seed = self.seed << 32 | to as u64;
+                swarm.handle_start(self.chunk_lengths.clone(), &missing, seed);
                 self.tell_holders(to, now);
             }
-            Packet::Answer(Some(Request { id, chunks, .. })) => {
-                self.asked[to].remove(&id);
+            Packet::Answer(Answer::Chunks(Request { id, chunks, .. })) => {
+                open_requests.remove(&id);
                 let is_lie = self.sources.get(from) == Some(&Source::Lying);
-                if swarm.handle_answer(id, if is_lie { &chunks } else { &[] }, now) > 0 {
-                    chunks.into_iter().for_each(|chunk| self.is_spread[chunk] = true);
+                let wrong: &[usize] = if is_lie { &chunks } else { &[] };
+                if swarm.handle_answer(id, wrong, now) > 0 {
+                    for chunk in chunks {
+                        self.has_spread[chunk] = true;
+                    }
                 }
             }
         }
     }
 
-    /// They are ranked by their distance, as the registry would.
+    /// Tells a receiver who holds the content, nearest first, as the registry would rank them.
     fn tell_holders(&mut self, node: usize, now: Instant) {
-        let known = if self.tick < NEWS { self.sources.len() } else { self.swarms.len() };
-        let others = (0..known).filter(|other| *other != node && !self.has_left(*other));
-        let mut others = Vec::from_iter(others);
+        // At first only the sources are known to hold anything.
+        let known = if self.tick < GOSSIP_TICKS { self.sources.len() } else { self.members.len() };
+        let mut others: Vec<usize> =
+            (0..known).filter(|other| *other != node && !self.has_left(*other)).collect();
         others.sort_by_key(|other| self.distance(node, *other));
-        let holders = others.into_iter().map(|other| {
-            let mut holder = Holder::new(id(other), other < self.sources.len());
+
+        let mut holders = Vec::new();
+        for other in others {
+            let is_complete = other < self.sources.len();
+            let mut holder = Holder::new(peer_id(other), is_complete);
             holder.ping = TICK * 2 * self.delay(node, other) as u32;
-            holder
-        });
-        let holders = holders.collect();
-        self.swarms[node].handle_holders(holders, now);
+            holders.push(holder);
+        }
+        self.members[node].swarm.handle_holders(holders, now);
         self.poll(node, now);
     }
 
+    /// Sends whatever a node's machine wants sent.
     fn poll(&mut self, node: usize, now: Instant) {
-        while let Some(verdict) = self.swarms[node].poll_verdict() {
+        while let Some(verdict) = self.members[node].swarm.poll_verdict() {
             if let Verdict::Cancel(request) = verdict
-                && let Some(peer) = self.asked[node].remove(&request)
+                && let Some(peer) = self.members[node].open_requests.remove(&request)
             {
                 self.send(node, peer, Packet::Cancel(request), 0);
             }
         }
-        while let Some((peer, message)) = self.swarms[node].poll_message() {
+
+        while let Some((peer, message)) = self.members[node].swarm.poll_message() {
             let bytes = cbor::encode(&message).len();
-            self.send(node, number(peer), Packet::Message(message), bytes);
+            self.send(node, number_of(peer), Packet::Message(message), bytes);
         }
-        while let Some(request) = self.swarms[node].poll_request(usize::MAX, now) {
-            let (peer, bytes) = (number(request.peer), 3 * request.chunks.len());
-            self.asked[node].insert(request.id, peer);
-            self.send(node, peer, Packet::Ask(request), bytes);
+
+        while let Some(request) = self.members[node].swarm.poll_request(usize::MAX, now) {
+            let peer = number_of(request.peer);
+            let bytes = REQUEST_BYTES_PER_CHUNK * request.chunks.len();
+            self.members[node].open_requests.insert(request.id, peer);
+            self.send(node, peer, Packet::Request(request), bytes);
         }
     }
 
+    /// Sends a small packet with a body of `bytes`. It does not wait for the uplink.
     fn send(&mut self, from: usize, to: usize, packet: Packet, bytes: usize) {
-        self.debts[from] += OVERHEAD + bytes;
-        self.sent[from] += OVERHEAD + bytes;
-        let slot = (self.tick + self.delay(from, to)) % self.wires.len();
-        self.wires[slot].push((from, to, packet));
+        let sender = &mut self.members[from];
+        sender.uncharged_bytes += MESSAGE_OVERHEAD + bytes;
+        sender.bytes_sent += MESSAGE_OVERHEAD + bytes;
+
+        let slot = (self.tick + self.delay(from, to)) % self.in_flight.len();
+        self.in_flight[slot].push(InFlight { from, to, packet });
     }
 
+    /// Moves one tick's worth of bytes along the flows.
     fn transmit(&mut self) {
-        let mut answers = std::mem::take(&mut self.answers);
-        answers.retain(|(from, _), queue| !queue.is_empty() && !self.has_left(*from));
-        let mut up = Vec::from_iter(self.debts.iter_mut().enumerate().map(|(node, debt)| {
-            let link =
-                if self.sources.get(node) == Some(&Source::Crawling) { LINK / 1000 } else { LINK };
-            let paid = link.min(*debt);
-            *debt -= paid;
-            link - paid
-        }));
-        let (mut down, mut flows) = (vec![LINK; up.len()], Vec::from_iter(&mut answers));
-        for _ in 0..3 {
-            flows.retain(|((from, to), queue)| up[*from] > 0 && down[*to] > 0 && !queue.is_empty());
-            let (mut senders, mut takers) = (vec![0; up.len()], vec![0; up.len()]);
-            for ((from, to), _) in &flows {
-                senders[*from] += 1;
-                takers[*to] += 1;
+        // The flows are taken out of `self` for a moment, since finishing an upload calls `send`.
+        let mut flows = std::mem::take(&mut self.flows);
+        flows.retain(|(from, _), flow| !flow.is_empty() && !self.has_left(*from));
+
+        let count = self.members.len();
+        let mut uplinks: Vec<Capacity> = (0..count).map(|node| self.charge_uplink(node)).collect();
+        let mut downlinks = vec![Capacity::new(LINK_BYTES_PER_TICK); count];
+
+        let mut active: Vec<_> = flows.iter_mut().map(|(ends, flow)| (*ends, flow)).collect();
+        for _ in 0..SHARING_ROUNDS {
+            active.retain(|((from, to), flow)| {
+                uplinks[*from].bytes > 0 && downlinks[*to].bytes > 0 && !flow.is_empty()
+            });
+            for ((from, to), _) in &active {
+                uplinks[*from].flows += 1;
+                downlinks[*to].flows += 1;
             }
-            for (&(from, to), queue) in flows.iter_mut().map(|(ends, queue)| (*ends, queue)) {
-                let share = up[from].div_ceil(senders[from]).min(down[to].div_ceil(takers[to]));
-                let bytes = share.min(queue[0].1);
-                (up[from], senders[from]) = (up[from] - bytes, senders[from] - 1);
-                (down[to], takers[to]) = (down[to] - bytes, takers[to] - 1);
-                self.sent[from] += bytes;
-                queue[0].1 -= bytes;
-                if let Some((request, _)) = queue.pop_front_if(|(_, left)| *left == 0) {
-                    self.send(from, to, Packet::Answer(request), 0);
-                }
+
+            for ((from, to), flow) in &mut active {
+                let share = uplinks[*from].fair_share().min(downlinks[*to].fair_share());
+                let bytes = self.upload(*from, *to, flow, share);
+                uplinks[*from].take(bytes);
+                downlinks[*to].take(bytes);
             }
         }
-        self.answers = answers;
+        self.flows = flows;
+    }
+
+    /// Charges a node's small messages to its uplink, and returns what that leaves in this tick.
+    fn charge_uplink(&mut self, node: usize) -> Capacity {
+        let bytes = match self.sources.get(node) {
+            Some(Source::Crawling) => LINK_BYTES_PER_TICK / 1000,
+            _ => LINK_BYTES_PER_TICK,
+        };
+
+        let member = &mut self.members[node];
+        let charged = bytes.min(member.uncharged_bytes);
+        member.uncharged_bytes -= charged;
+        Capacity::new(bytes - charged)
+    }
+
+    /// Sends up to `share` bytes of the first upload of `flow`, and returns how many it sent.
+    fn upload(&mut self, from: usize, to: usize, flow: &mut Flow, share: usize) -> usize {
+        let bytes = share.min(flow[0].bytes_left);
+        flow[0].bytes_left -= bytes;
+        self.members[from].bytes_sent += bytes;
+
+        if let Some(done) = flow.pop_front_if(|upload| upload.bytes_left == 0) {
+            self.send(from, to, Packet::Answer(done.answer), 0);
+        }
+        bytes
     }
 
     fn has_left(&self, node: usize) -> bool {
-        self.left.is_some() && self.sources.get(node) == Some(&Source::Leaving)
+        self.left_at.is_some() && self.sources.get(node) == Some(&Source::Leaving)
     }
 
+    /// The one-way delay between two nodes, in ticks.
     fn delay(&self, a: usize, b: usize) -> usize {
-        1 + ((self.distance(a, b) as usize * MAX_DELAY) >> 16)
+        1 + ((usize::from(self.distance(a, b)) * MAX_DELAY_TICKS) >> u16::BITS)
     }
 
+    /// A random number that is fixed for each seed and pair of nodes, whichever of them asks.
     fn distance(&self, a: usize, b: usize) -> u16 {
         let pair = (a.min(b) << 20 | a.max(b)) as u64;
         Xoshiro256PlusPlus::seed_from_u64(self.seed << 40 | pair).random()
     }
 }
 
-fn id(node: usize) -> PeerId {
+/// Nothing is signed here, so an id need not be a key, and simply holds the node's number.
+fn peer_id(node: usize) -> PeerId {
     let mut bytes = [0; 32];
     bytes[..4].copy_from_slice(&(node as u32).to_le_bytes());
     PeerId::from_bytes(bytes)
 }
 
-fn number(peer: PeerId) -> usize {
-    let [a, b, c, d, ..] = *peer.as_bytes();
-    u32::from_le_bytes([a, b, c, d]) as usize
+fn number_of(peer: PeerId) -> usize {
+    let bytes = peer.as_bytes().first_chunk().expect("an id has more than four bytes");
+    u32::from_le_bytes(*bytes) as usize
 }

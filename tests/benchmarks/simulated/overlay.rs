@@ -6,7 +6,7 @@ use anyhow::Result;
 use dunlin_tests::sim::{
     Conditions, Sim,
     meeting::Meeting,
-    scenario::{self, BAD_PEERS, SECOND, Standing},
+    scenario::{self, BAD_PEERS, OverlayQuality, SECOND},
 };
 
 use crate::report::header;
@@ -68,7 +68,7 @@ pub(super) fn scoring(_: &str) -> Result<()> {
     header(
         &[&["scoring", "bad peers' share"][..], &kinds, &["neighbours", "in one overlay"]].concat(),
     );
-    for (scoring, Standing { shares, neighbors, connected }) in runs {
+    for (scoring, OverlayQuality { shares, neighbors, connected }) in runs {
         let percent = |share: f64| format!("{:.1}%", share * 100.0);
         let all = percent(shares.iter().sum());
         let each = shares.map(percent).join(" | ");

@@ -112,7 +112,7 @@ fn the_survivors_of_a_mass_failure_find_each_other() {
 #[test]
 fn scoring_halves_the_share_of_bad_peers_and_cuts_nobody_off() {
     let [without, with] = [false, true].map(|on| scenario::bad_peers(1, 60, on, 360 * SECOND));
-    let share = |standing: &scenario::Standing| standing.shares.iter().sum::<f64>();
+    let share = |quality: &scenario::OverlayQuality| quality.shares.iter().sum::<f64>();
     assert!(share(&with) * 2.0 <= share(&without), "{with:?} against {without:?}");
     assert!(with.connected > 0.98 && with.neighbors > 4.0, "{with:?}");
 }
