@@ -9,7 +9,8 @@ use super::{
     scenario::{self, SECOND, STRIDE, is_bad},
 };
 
-/// The shortest and the longest one-way delay in milliseconds. They are the defaults of iroh-gossip's simulator.
+/// The shortest and the longest one-way delay in milliseconds. They are the defaults of
+/// iroh-gossip's simulator.
 pub const LATENCY_MS: [u64; 2] = [10, 100];
 /// How long an experiment waits for deliveries before it counts them as missed.
 const DELIVERY_WAIT: Duration = Duration::from_secs(30);

@@ -4,8 +4,8 @@
 //! publish messages. Then it ends all faults, and checks that the nodes agree on the members, the
 //! messages, the directory and the lists of items.
 //!
-//! The bounds of the tables are checked after every input, as in any simulation. Here they are set so
-//! low that they are reached.
+//! The bounds of the tables are checked after every input, as in any simulation. Here they are set
+//! so low that they are reached.
 
 use std::{collections::BTreeSet, time::Duration};
 

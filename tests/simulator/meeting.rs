@@ -1,7 +1,7 @@
 //! Nodes that find each other through a DHT.
 //!
-//! Each node of a [`Sim`] gets the product's own rendezvous machine, which is polled once a tick. The
-//! DHT is modelled as one table, and a request to it takes 0.3 to 1.5 s.
+//! Each node of a [`Sim`] gets the product's own rendezvous machine, which is polled once a tick.
+//! The DHT is modelled as one table, and a request to it takes 0.3 to 1.5 s.
 
 use std::{collections::HashMap, ops::Range, time::Duration};
 

@@ -19,7 +19,7 @@ pub enum DecodeError {
     /// The value is nested deeper than [`MAX_DEPTH`].
     #[error("nested more than {MAX_DEPTH} levels deep")]
     TooDeep,
-    /// The CBOR is well-formed, but not of the expected type. It may be a message of a later release.
+    /// The CBOR is well-formed, but not of the expected type. It may come from a later release.
     #[error("unexpected content: {0}")]
     Unexpected(String),
 }

@@ -92,7 +92,8 @@ impl<T: Signable> Signed<T> {
 }
 
 impl<T> Signed<T> {
-    /// The author that the envelope names. Until [`verify`](Self::verify) has passed, that is only a claim.
+    /// The author that the envelope names. That is only a claim until [`verify`](Self::verify) has
+    /// passed.
     pub fn author(&self) -> PeerId {
         self.0.wire.author
     }
