@@ -168,3 +168,21 @@ async fn a_channel_that_is_opened_again_gets_what_is_sent_next() {
     a.send(&b, "second");
     assert_eq!(b.expect_message().await, "second");
 }
+
+#[tokio::test]
+async fn a_transport_closes_when_its_last_clone_and_channel_are_dropped() {
+    let mut listener = Peer::start().await;
+    // This peer has no router, since a router would keep a clone of the transport.
+    let endpoint = endpoint(&NodeKey::generate()).await;
+    let transport = Transport::new(endpoint.clone(), secret(), Config::default()).unwrap();
+    let mut chat = transport.channel::<String>(CHAT).unwrap();
+    // The holds rule out a close for being idle, and do not keep a transport open themselves.
+    let _holds = [transport.hold(listener.transport.id()), listener.transport.hold(transport.id())];
+
+    drop(transport);
+    chat.send(&listener.transport.addr(), &"still open".to_owned()).unwrap();
+    assert_eq!(listener.expect_message().await, "still open");
+
+    drop(chat);
+    assert_eq!(listener.expect_loss().await, LinkError::Closed);
+}
