@@ -20,10 +20,10 @@ use dunlin_raft::{
 
 openraft::declare_raft_types!(Sums: D = u64, R = u64, Node = EmptyNode);
 
-type Stored<T> = Result<T, StorageError<u64>>;
+type StorageResult<T> = Result<T, StorageError<u64>>;
 type Members = StoredMembership<u64, EmptyNode>;
 
-/// It takes no snapshots, so each start adds up the whole log.
+/// The state machine. It takes no snapshots, so each start adds up the whole log.
 #[derive(Clone, Default)]
 struct Counter {
     sum: u64,
@@ -34,30 +34,35 @@ struct Counter {
 impl RaftStateMachine<Sums> for Counter {
     type SnapshotBuilder = Self;
 
-    async fn applied_state(&mut self) -> Stored<(Option<LogId<u64>>, Members)> {
+    async fn applied_state(&mut self) -> StorageResult<(Option<LogId<u64>>, Members)> {
         Ok((self.applied, self.members.clone()))
     }
 
-    async fn apply<I: IntoIterator<Item = Entry<Sums>>>(&mut self, entries: I) -> Stored<Vec<u64>> {
-        let apply = |Entry { log_id, payload }| {
-            self.applied = Some(log_id);
-            match payload {
+    async fn apply<I: IntoIterator<Item = Entry<Sums>>>(
+        &mut self,
+        entries: I,
+    ) -> StorageResult<Vec<u64>> {
+        let mut sums = Vec::new();
+        for entry in entries {
+            self.applied = Some(entry.log_id);
+            match entry.payload {
                 EntryPayload::Normal(number) => self.sum += number,
                 EntryPayload::Membership(members) => {
-                    self.members = Members::new(self.applied, members)
+                    self.members = Members::new(self.applied, members);
                 }
                 EntryPayload::Blank => {}
             }
-            self.sum
-        };
-        Ok(entries.into_iter().map(apply).collect())
+            // openraft wants a result for every entry, whatever its kind.
+            sums.push(self.sum);
+        }
+        Ok(sums)
     }
 
     async fn get_snapshot_builder(&mut self) -> Self {
         self.clone()
     }
 
-    async fn begin_receiving_snapshot(&mut self) -> Stored<Box<Cursor<Vec<u8>>>> {
+    async fn begin_receiving_snapshot(&mut self) -> StorageResult<Box<Cursor<Vec<u8>>>> {
         Err(no_snapshots().into())
     }
 
@@ -65,17 +70,17 @@ impl RaftStateMachine<Sums> for Counter {
         &mut self,
         _: &SnapshotMeta<u64, EmptyNode>,
         _: Box<Cursor<Vec<u8>>>,
-    ) -> Stored<()> {
+    ) -> StorageResult<()> {
         Err(no_snapshots().into())
     }
 
-    async fn get_current_snapshot(&mut self) -> Stored<Option<Snapshot<Sums>>> {
+    async fn get_current_snapshot(&mut self) -> StorageResult<Option<Snapshot<Sums>>> {
         Ok(None)
     }
 }
 
 impl RaftSnapshotBuilder<Sums> for Counter {
-    async fn build_snapshot(&mut self) -> Stored<Snapshot<Sums>> {
+    async fn build_snapshot(&mut self) -> StorageResult<Snapshot<Sums>> {
         Err(no_snapshots().into())
     }
 }
@@ -84,45 +89,58 @@ fn no_snapshots() -> StorageIOError<u64> {
     StorageIOError::write(AnyError::error("this state machine takes no snapshots"))
 }
 
-async fn start(
-    id: u64,
-    secret: &ClusterSecret,
-    folder: &Path,
-) -> Result<(openraft::Raft<Sums>, Membership, Router), Box<dyn Error>> {
+struct Node {
+    raft: openraft::Raft<Sums>,
+    membership: Membership,
+    /// The node accepts connections for as long as this is kept.
+    _router: Router,
+}
+
+async fn start(id: u64, secret: &ClusterSecret, folder: &Path) -> Result<Node, Box<dyn Error>> {
     let endpoint = transport::bind(&NodeKey::generate(), NetworkMode::Local, 0).await?;
     let transport = Transport::new(endpoint.clone(), secret.clone(), Default::default())?;
     let membership = Membership::spawn(&transport, Default::default(), Default::default())?;
+    let pubsub = PubSub::spawn(&membership, Default::default())?;
+
+    // Each node announces its Raft id, which is how the network finds the key for an id.
     let mut announced = discovery::Config::default();
     announced.node_id = Some(id);
-    let discovery = Discovery::spawn(&PubSub::spawn(&membership, Default::default())?, announced)?;
-
+    let discovery = Discovery::spawn(&pubsub, announced)?;
     let network = Network::spawn(&discovery, "example/counter/1", Naming::Announced(|id| id))?;
     network.enter(GroupId(1), id);
+
     let config = openraft::Config { snapshot_policy: SnapshotPolicy::Never, ..Default::default() };
     let log = LogStore::open(folder.join(format!("{id}.redb"))).await?;
     let raft =
         openraft::Raft::new(id, Arc::new(config), network.clone(), log, Counter::default()).await?;
     network.serve(raft.clone());
-    Ok((raft, membership, Router::builder(endpoint).accept(transport::ALPN, transport).spawn()))
+
+    let router = Router::builder(endpoint).accept(transport::ALPN, transport).spawn();
+    Ok(Node { raft, membership, _router: router })
 }
 
 #[tokio::main(flavor = "current_thread")]
 async fn main() -> Result<(), Box<dyn Error>> {
-    let (folder, secret) =
-        (std::env::args().nth(1).ok_or("give a folder")?, ClusterSecret::generate());
+    let folder = std::env::args().nth(1).ok_or("give a folder")?;
+    let secret = ClusterSecret::generate();
+
     let mut nodes = Vec::new();
     for id in 0..3 {
         nodes.push(start(id, &secret, folder.as_ref()).await?);
-        nodes[id as usize].1.join([nodes[0].1.transport().addr()]);
+        let first_addr = nodes[0].membership.transport().addr();
+        nodes[id as usize].membership.join([first_addr]);
     }
-    let first = &nodes[0].0;
+
+    // On a later run in the same folder, the logs already name the voters.
+    let first = &nodes[0].raft;
     if !first.is_initialized().await? {
         first.initialize(BTreeSet::from([0, 1, 2])).await?;
     }
+
     for number in 1..=10 {
-        // Only the leader takes a write.
-        for (raft, ..) in nodes.iter().cycle() {
-            if let Ok(response) = raft.client_write(number).await {
+        // Only the leader takes a write, so the nodes are tried in turn.
+        for node in nodes.iter().cycle() {
+            if let Ok(response) = node.raft.client_write(number).await {
                 println!("the sum is {}", response.data);
                 break;
             }

@@ -1,144 +1,156 @@
-//! The handle that applications hold.
+//! The handle that applications hold. Its start puts the other parts together.
 
-use std::{
-    collections::BTreeSet,
-    fmt,
-    sync::{Arc, Mutex},
-    time::{Duration, Instant},
-};
+use std::{collections::BTreeSet, fmt, sync::Arc, time::Duration};
 
 use bytes::Bytes;
-use futures_util::future::join_all;
-use tokio::{sync::mpsc, time::timeout};
-use tokio_util::{sync::DropGuard, task::TaskTracker};
-
-use crate::{
-    Config, Error, GroupId, Naming, Network, StartError, Status, Watch, Write,
-    call::{Caller, Shared},
-    discovery::Discovery,
-    founding::first_word,
-    host::Host,
-    identity::{PeerId, cbor, internal::hex},
-    kv::{self, Command, Seat, Ticket},
-    rpc::Rpc,
-    serve,
-    wire::{Answer, RAFT, Request, SERVICE},
+use tokio_util::{
+    sync::{CancellationToken, DropGuard},
+    task::TaskTracker,
 };
 
-/// How many cards may wait for the host. Further ones are dropped, and shown again.
-const INPUTS: usize = 256;
-/// How long the leader has to tell its status.
-const STATUS_TIME: Duration = Duration::from_secs(1);
+use crate::{
+    client::{
+        caller::Caller,
+        keep::keep_group,
+        peers::Peers,
+        watch::Watch,
+        write_ids::{self, ClientSession},
+    },
+    config::Config,
+    discovery::Discovery,
+    error::{Error, StartError},
+    host::{driver::Driver, file::ReplicaFile, supervisor::supervise},
+    identity::PeerId,
+    ids::{GroupId, RaftNode},
+    kv::{self, Command, Write, WriteId},
+    mailbox::{self, HostHandle},
+    network::{Naming, Network},
+    server::Server,
+    status::Status,
+    wire::{Answer, RAFT_SERVICE, Request},
+};
 
-/// The cluster's key-value store. Any member can call it, and its calls are linearizable. Clones are
-/// cheap, and dropping the last stops this node's part in it.
+/// How long the leader has to tell its status.
+const STATUS_TIMEOUT: Duration = Duration::from_secs(1);
+
+/// The cluster's key-value store. Any member can call it, and its calls are linearizable. Clones
+/// are cheap, and dropping the last stops this node's part in it.
 #[derive(Clone)]
 pub struct Raft {
-    caller: Caller,
-    session: Arc<Session>,
-    host: TaskTracker,
-    _stop: Arc<DropGuard>,
+    config: Arc<Config>,
+    peers: Arc<Peers>,
+    caller: Arc<Caller>,
+    session: Arc<ClientSession>,
+    host: HostHandle,
+    /// Holds the host's task, if this node keeps a copy.
+    host_task: TaskTracker,
+    stop: CancellationToken,
+    _stop_on_drop: Arc<DropGuard>,
 }
-
-struct Session {
-    id: (u64, u64),
-    /// The next number, and those of the writes that are waited for.
-    numbers: Mutex<(u64, BTreeSet<u64>)>,
-}
-
-/// A write that is waited for.
-struct Open<'a>(&'a Session, Ticket);
 
 impl Raft {
-    /// Starts. It must be called within a tokio runtime, and sends nothing until it is called, unless
-    /// it has a [`replica`](Config::replica).
+    /// Starts this node's part in the store. It must be called within a tokio runtime. A node with
+    /// no [`replica`](Config::replica) sends nothing until the store is called.
     pub async fn spawn(discovery: &Discovery, config: Config) -> Result<Self, StartError> {
         config.check()?;
-        let (transport, (inputs, queue)) =
-            (discovery.pubsub().membership().transport(), mpsc::channel(INPUTS));
-        let (view, stop, leader) = Default::default();
-        let (me, discovery, started) = (transport.id(), discovery.clone(), Instant::now());
-        let shared =
-            Arc::new(Shared { me, discovery, config, view, inputs, stop, started, leader });
-        let server = shared.clone();
-        let rpc = Rpc::spawn(transport, SERVICE, move |from, request| {
-            serve::answer(server.clone(), from, request)
-        })?;
-        let (caller, tracker) = (Caller { shared: shared.clone(), rpc }, TaskTracker::new());
-        if let Some(replica) = &shared.config.replica {
-            let name = transport.secret().derive("dunlin 1 raft file").mac(&[me.as_bytes()]);
-            let mut host = Host {
-                caller: caller.clone(),
-                network: Network::spawn(
-                    &shared.discovery,
-                    RAFT,
-                    Naming::InNode(|seat: &Seat| seat.key),
-                )?,
-                inputs: queue,
-                kept: None,
-                path: replica.dir.join(format!("{:.16}.redb", hex::encode(&name))),
-                expect: replica.expect.get(),
-            };
-            let opened = host.open().await?;
-            tracker.spawn(host.run(opened));
+        let config = Arc::new(config);
+        let transport = discovery.pubsub().membership().transport();
+        let me = transport.id();
+
+        let peers = Arc::new(Peers::new(discovery.clone(), config.peers.clone()));
+        let (host, mailbox) = mailbox::channel();
+        let server = Server {
+            me,
+            host: host.clone(),
+            is_replica: config.replica.is_some(),
+            timeout: config.timeout,
+        };
+        let caller = Arc::new(Caller::spawn(transport, peers.clone(), server, config.timeout)?);
+
+        let host_task = TaskTracker::new();
+        let stop = CancellationToken::new();
+        if let Some(replica) = &config.replica {
+            let naming = Naming::InNode(|node: &RaftNode| node.key);
+            let network = Network::spawn(discovery, RAFT_SERVICE, naming)?;
+            let driver =
+                Driver::new(config.clone(), peers.clone(), caller.clone(), network, mailbox);
+
+            // The first opening is outside the task, so that a damaged file fails the start.
+            let file = ReplicaFile::new(&replica.dir, transport.secret(), me, replica.expect.get());
+            let opened = file.open().await?;
+
+            peers.announce_replica();
+            host_task.spawn(supervise(driver, file, opened, stop.clone()));
         }
-        tracker.close();
-        let session = Arc::new(Session { id: rand::random(), numbers: Mutex::default() });
+        // A tracker can be waited for only once it is closed.
+        host_task.close();
+
         Ok(Self {
+            config,
+            peers,
             caller,
-            session,
-            host: tracker,
-            _stop: Arc::new(shared.stop.clone().drop_guard()),
+            session: Arc::new(ClientSession::new()),
+            host,
+            host_task,
+            _stop_on_drop: Arc::new(stop.clone().drop_guard()),
+            stop,
         })
     }
 
     /// The key's value.
     pub async fn get(&self, key: &str) -> Result<Option<Bytes>, Error> {
         kv::check_key(key)?;
-        value(self.caller.call(Request::Get { key: key.into() }).await?)
+        let answer = self.caller.call(Request::Get { key: key.into() }).await?;
+        into_value(answer)
     }
 
-    /// The key's value as this node's copy has it, or any other if it keeps none. It needs no quorum,
-    /// and may be old.
+    /// The key's value in this node's copy, or in another replica's if this node keeps none. It
+    /// needs no quorum, and the value may be old.
     pub async fn get_stale(&self, key: &str) -> Result<Option<Bytes>, Error> {
         kv::check_key(key)?;
         let request = Request::Stale { key: key.into() };
-        match self.caller.ask(self.caller.shared.me, request.clone()).await {
+
+        if self.config.replica.is_none() {
+            return into_value(self.caller.call(request).await?);
+        }
+        match self.caller.ask(self.peers.me(), request).await {
             Answer::Value(value) => Ok(value),
-            _ if self.caller.shared.config.replica.is_some() => {
-                Err(Error::Refused("this node's copy has not joined a Raft group yet".into()))
-            }
-            _ => value(self.caller.call(request).await?),
+            _ => Err(Error::Refused("this node's copy has not joined a Raft group yet".into())),
         }
     }
 
-    /// The keys that start with `prefix` and their values, in the order of keys. Past 1 MiB they are
-    /// read in parts, each linearizable.
+    /// The keys that start with `prefix` and their values, in the order of keys.
+    ///
+    /// A list of over 1 MiB is read in parts. Each part is linearizable, but the whole is not a
+    /// snapshot.
     pub async fn list(&self, prefix: &str) -> Result<Vec<(String, Bytes)>, Error> {
-        let mut all = Vec::<(String, Bytes)>::new();
+        check_prefix(prefix)?;
+
+        let mut entries: Vec<(String, Bytes)> = Vec::new();
         loop {
-            let request = Request::List {
-                prefix: check_prefix(prefix)?,
-                after: all.last().map(|(key, _)| key.clone()),
-            };
+            let after = entries.last().map(|(key, _)| key.clone());
+            let request = Request::List { prefix: prefix.into(), after };
             let Answer::Page(page) = self.caller.call(request).await? else {
-                return Err(unexpected());
+                return Err(Error::unexpected_answer());
             };
-            all.extend(page.entries);
+
+            entries.extend(page.entries);
             if !page.has_more {
-                return Ok(all);
+                return Ok(entries);
             }
         }
     }
 
     /// The changes under `prefix` from now on. To miss none, call this before [`list`](Self::list).
     pub async fn watch(&self, prefix: &str) -> Result<Watch, Error> {
-        Watch::start(self.caller.clone(), check_prefix(prefix)?).await
+        check_prefix(prefix)?;
+        Watch::start(self.caller.clone(), prefix.into()).await
     }
 
     /// Gives the key this value.
     pub async fn put(&self, key: &str, value: impl Into<Bytes>) -> Result<(), Error> {
-        self.write(Write::Put { key: key.into(), value: value.into() }).await.map(drop)
+        self.write(Write::Put { key: key.into(), value: value.into() }).await?;
+        Ok(())
     }
 
     /// Removes the key, and returns whether it was there.
@@ -156,136 +168,111 @@ impl Raft {
         self.write(Write::Swap { key: key.into(), old, new }).await
     }
 
-    /// Returns whether it happened. However often it is sent to find the leader, it applies once.
+    /// Makes a write, and returns whether it happened. The write applies once, however often this
+    /// node has to send it to find the leader.
     pub async fn write(&self, write: Write) -> Result<bool, Error> {
-        let open = self.session.open();
-        self.send(open.1, write).await
+        let pending = self.session.begin_write();
+        self.send_write(pending.id, write).await
     }
 
-    /// The same under a name of the caller's, which makes it safe to repeat after a failure, from any
-    /// member. The last 16,384 names are remembered, and another write under one of them is refused.
+    /// Like [`write`](Self::write), under a name that the caller chooses. The name makes the write
+    /// safe to repeat after a failure, from any member.
+    ///
+    /// The last 16,384 names are remembered, and a different write under one of them is refused.
     pub async fn write_once(&self, name: &str, write: Write) -> Result<bool, Error> {
         if name.is_empty() {
             return Err(Error::Refused("the name of a write cannot be empty".into()));
         }
-        let session = (first_word(name.as_bytes()), first_word(&cbor::encode(name)));
-        let number = first_word(&cbor::encode(&write));
-        self.send(Ticket { session, number, floor: 0, is_named: true }, write).await
+        self.send_write(write_ids::named(name, &write), write).await
     }
 
-    /// The group. It waits a second at most.
+    /// The state of the group as its leader has it. If no leader answers within a second, this
+    /// node's own view is returned, with the [`problem`](Status::problem).
     pub async fn status(&self) -> Status {
-        let problem = match self.caller.call_within(STATUS_TIME, Request::Status {}).await {
+        let call_problem = match self.caller.call_within(STATUS_TIMEOUT, Request::Status {}).await {
             Ok(Answer::Status(status)) => return status,
+            Ok(_) => Error::unexpected_answer().to_string(),
             Err(Error::NoQuorum { detail, .. }) => detail,
-            other => other.err().unwrap_or_else(unexpected).to_string(),
+            Err(error) => error.to_string(),
         };
-        let own = self.own_status();
-        Status { leader: None, problem: own.problem.clone().or(Some(problem)), ..own }
+
+        let mut status = self.own_status();
+        status.leader = None;
+        // What holds up this node's own replica says more than the failed call does.
+        if status.problem.is_none() {
+            status.problem = Some(call_problem);
+        }
+        status
     }
 
-    /// The group as this node's copy has it, which may be behind. It asks nobody.
+    /// The state of the group as this node's copy has it, which may be behind. It asks nobody.
     pub fn own_status(&self) -> Status {
-        let view = self.caller.shared.view.borrow().clone();
-        let own =
-            view.replica.map(|replica| Status { leader: replica.leader(), ..replica.status() });
-        Status { problem: view.obstacle, ..own.unwrap_or_default() }
+        let view = self.host.view().clone();
+        let status = match view.replica {
+            Some(replica) => replica.status(),
+            None => Status::default(),
+        };
+        Status { problem: view.obstacle, ..status }
     }
 
     /// Makes a replica a voter, once it has caught up.
     pub async fn promote(&self, peer: PeerId) -> Result<(), Error> {
-        self.caller.call(Request::Promote { peer }).await.map(drop)
+        self.caller.call(Request::Promote { peer }).await?;
+        Ok(())
     }
 
-    /// Takes a voter or a learner out of the group. It comes back only by promotion, or with its
-    /// data erased.
+    /// Takes a voter or a learner out of the group. It comes back only if it is promoted, or if its
+    /// data is erased.
     pub async fn remove(&self, peer: PeerId) -> Result<(), Error> {
-        self.caller.call(Request::Remove { peer }).await.map(drop)
+        self.caller.call(Request::Remove { peer }).await?;
+        Ok(())
     }
 
-    /// Chooses the group of this node's copy. The replicas of any other that are in sight put their
-    /// data aside, and join it as learners.
+    /// Chooses the group of this node's copy over any other. The replicas of other groups that are
+    /// in sight set their data aside, and join this group as learners.
     pub async fn keep_this_group(&self) -> Result<GroupId, Error> {
-        let group = self.caller.shared.view.borrow().replica.as_ref().map(|replica| replica.group);
-        let group = group.ok_or_else(|| Error::Refused("this node is in no Raft group".into()))?;
-        let tell = |peer| {
-            timeout(
-                self.caller.shared.config.timeout,
-                self.caller.ask(peer, Request::Keep { group }),
-            )
+        let Some(group) = self.host.view().replica.as_ref().map(|replica| replica.group()) else {
+            return Err(Error::Refused("this node is in no Raft group".into()));
         };
-        // Groups that have only just met know of each other before the announcements come.
-        let mut peers = self.caller.everyone();
-        let mut asked = peers.clone();
-        asked.extend(self.caller.shared.view.borrow().rivals.keys());
-        asked.extend(self.caller.shared.guesses());
-        let answers = join_all(asked.iter().copied().map(tell)).await;
-        let told =
-            asked.iter().zip(answers).filter(|(_, got)| matches!(got, Ok(Answer::Done(true))));
-        peers.extend(told.map(|(peer, _)| peer));
-        // Meanwhile one of ours may have met one that had not yet been told.
-        let answers = join_all(peers.iter().copied().map(tell)).await;
-        match peers.iter().zip(answers).find(|(_, answer)| !matches!(answer, Ok(Answer::Done(_)))) {
-            Some((peer, _)) => Err(Error::Refused(format!(
-                "{} was not reached; repeat this when it is back",
-                peer.short()
-            ))),
-            None => Ok(group),
-        }
+
+        // Groups that have only just met know of each other before the announcements come, so the
+        // list of replicas is not enough.
+        let mut candidates: BTreeSet<PeerId> = self.peers.guesses().collect();
+        candidates.extend(self.host.view().rivals.keys());
+
+        keep_group(&self.caller, group, candidates).await?;
+        Ok(group)
     }
 
-    /// Stops this node's copy, for every clone, and waits until it has.
+    /// Stops this node's copy, for every clone, and waits until it has stopped.
     pub async fn shutdown(&self) {
-        self.caller.shared.stop.cancel();
-        self.host.wait().await;
+        self.stop.cancel();
+        self.host_task.wait().await;
     }
 
-    async fn send(&self, ticket: Ticket, write: Write) -> Result<bool, Error> {
+    async fn send_write(&self, id: WriteId, write: Write) -> Result<bool, Error> {
         write.check()?;
-        match self.caller.call(Request::Write(Command { ticket, write })).await? {
+        match self.caller.call(Request::Write(Command { id, write })).await? {
             Answer::Done(has_happened) => Ok(has_happened),
-            _ => Err(unexpected()),
+            _ => Err(Error::unexpected_answer()),
         }
-    }
-}
-
-impl Session {
-    fn open(&self) -> Open<'_> {
-        let (next, open) = &mut *self.numbers.lock().expect("no holder panics");
-        let number = std::mem::replace(next, *next + 1);
-        open.insert(number);
-        Open(
-            self,
-            Ticket {
-                session: self.id,
-                number,
-                floor: *open.first().unwrap_or(&number),
-                is_named: false,
-            },
-        )
-    }
-}
-
-impl Drop for Open<'_> {
-    fn drop(&mut self) {
-        self.0.numbers.lock().expect("no holder panics").1.remove(&self.1.number);
     }
 }
 
 impl fmt::Debug for Raft {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_tuple("Raft").field(&self.caller.shared.config).finish()
+        f.debug_tuple("Raft").field(&self.config).finish()
     }
 }
 
-fn check_prefix(prefix: &str) -> Result<String, Error> {
-    (!prefix.is_empty()).then(|| kv::check_key(prefix)).transpose().map(|_| prefix.into())
+/// A prefix has the limits of a key, except that it may be empty.
+fn check_prefix(prefix: &str) -> Result<(), Error> {
+    if prefix.is_empty() { Ok(()) } else { kv::check_key(prefix) }
 }
 
-fn value(answer: Answer) -> Result<Option<Bytes>, Error> {
-    if let Answer::Value(value) = answer { Ok(value) } else { Err(unexpected()) }
-}
-
-pub(crate) fn unexpected() -> Error {
-    Error::Refused("the leader answered another question".into())
+fn into_value(answer: Answer) -> Result<Option<Bytes>, Error> {
+    match answer {
+        Answer::Value(value) => Ok(value),
+        _ => Err(Error::unexpected_answer()),
+    }
 }

@@ -1,332 +1,216 @@
-//! A replica that is in a group: openraft at work on this node's store.
+//! This node's replica while it is in a group: openraft at work on the replica's file.
 
-use std::{
-    collections::{BTreeMap, BTreeSet},
-    sync::Arc,
-    time::Duration,
-};
+mod batcher;
+mod metrics;
+mod reconfigurer;
 
-use futures_util::{StreamExt, stream::FuturesUnordered};
-use openraft::{
-    ChangeMembers, RaftMetrics, ServerState, Vote, error::Fatal, storage::RaftLogStorage,
-};
-use tokio::{
-    sync::{Mutex, mpsc, oneshot},
-    time::timeout,
-};
-use tokio_util::task::AbortOnDropHandle;
+use std::{collections::BTreeMap, sync::Arc};
 
+use openraft::{ServerState, Vote, error::Fatal, storage::RaftLogStorage};
+
+use self::{batcher::Batcher, metrics::Metrics, reconfigurer::Reconfigurer};
 use crate::{
-    Config, Error, GroupId, LogStore, Network, Status,
-    founding::{Card, Standing},
+    config::Config,
+    error::{Error, LeaderError, ReplicaFailure},
     identity::PeerId,
-    kv::{Command, Machine, Outcome, Seat, Types},
-    store::Permit,
+    ids::{GroupId, RaftId, RaftNode},
+    info::{Phase, ReplicaInfo},
+    kv::{Command, Outcome, StateMachine, TypeConfig},
+    network::Network,
+    status::Status,
+    storage::LogStore,
 };
 
-/// How many writes may wait for their turn. Further callers wait to be let in.
-const QUEUE: usize = 4096;
-/// A batch is closed once it has this many bytes.
-const BATCH_BYTES: usize = 256 << 10;
-/// One batch is synced here while the last is on its way, and meanwhile the next fills.
-const OPEN_BATCHES: usize = 2;
-/// How long replicas have to show that they are running.
-const CATCH_UP: Duration = Duration::from_secs(3);
-
-type Metrics = RaftMetrics<u64, Seat>;
-
-/// With no command, it only waits for an entry to be applied.
-type Proposal = (Option<Command>, usize, oneshot::Sender<Outcome>);
-
-/// Why the leader's work was not done. `None` says that this node no longer leads.
-pub(crate) type Denial = Option<Error>;
-
-pub(crate) struct Replica {
-    pub(crate) group: GroupId,
-    pub(crate) machine: Machine,
-    pub(crate) raft: openraft::Raft<Types>,
-    log: LogStore<Types>,
-    proposals: mpsc::Sender<Proposal>,
-    /// Changes of the membership take turns.
-    changing: Mutex<()>,
-    _proposer: AbortOnDropHandle<()>,
+/// A running openraft instance. The host's task starts and stops it, and the tasks that answer
+/// requests share it meanwhile.
+pub(crate) struct LocalReplica {
+    group: GroupId,
+    raft: openraft::Raft<TypeConfig>,
+    log: LogStore<TypeConfig>,
+    state_machine: StateMachine,
+    batcher: Batcher,
+    reconfigurer: Reconfigurer,
 }
 
-impl Replica {
+impl LocalReplica {
+    /// Starts openraft, and has `network` pass the group's messages to it.
     pub(crate) async fn start(
-        (group, card): (GroupId, &Card),
-        (mut log, machine): (LogStore<Types>, Machine),
-        network: &Network<Types>,
+        group: GroupId,
+        info: &ReplicaInfo,
+        mut log: LogStore<TypeConfig>,
+        state_machine: StateMachine,
+        network: &Network<TypeConfig>,
         config: &Config,
-    ) -> Result<Self, Box<dyn std::error::Error + Send + Sync>> {
-        let id = card.id;
-        // openraft would lead on in the old term, and answer reads before it knows what was
-        // committed. It may also have sent entries that it never synced. An election settles both.
-        if let Some(vote) =
-            log.read_vote().await?.filter(|vote| vote.leader_id.voted_for() == Some(id))
+    ) -> Result<Self, ReplicaFailure> {
+        // If this node led before it stopped, openraft would go on leading in the old term. It
+        // would answer reads before it knows what was committed, and it may have sent entries that
+        // it never synced. An uncommitted vote forces an election, which settles both.
+        if let Some(vote) = log.read_vote().await?
+            && vote.leader_id.voted_for() == Some(info.id)
         {
             log.save_vote(&Vote { committed: false, ..vote }).await?;
         }
-        network.enter(group, id);
-        network.hold_answers_for(log.unsynced.clone());
-        let config = Arc::new(config.openraft().validate()?);
-        let raft =
-            openraft::Raft::new(id, config, network.clone(), log.clone(), machine.clone()).await?;
-        // Before it gives any vote, or it could never stand itself. After a restart this is refused.
-        if let Standing::Founder(charter) = &card.standing {
-            let seats = charter.founders.iter().map(|(key, id)| (*id, Seat { key: *key }));
-            raft.initialize(BTreeMap::from_iter(seats)).await.ok();
+
+        network.enter(group, info.id);
+        network.hold_answers_for(log.pending_sync().clone());
+        let config = Arc::new(config.to_openraft().validate()?);
+        let raft = openraft::Raft::new(
+            info.id,
+            config,
+            network.clone(),
+            log.clone(),
+            state_machine.clone(),
+        )
+        .await?;
+
+        // A founder must initialize before it answers a vote request, because openraft refuses to
+        // initialize a node that has voted. After a restart the call fails, which is harmless.
+        if let Phase::Founder(proposal) = &info.phase {
+            let voters: BTreeMap<RaftId, RaftNode> =
+                proposal.founders.iter().map(|(&key, &id)| (id, RaftNode { key })).collect();
+            raft.initialize(voters).await.ok();
         }
         network.serve(raft.clone());
-        let (proposals, queue) = mpsc::channel(QUEUE);
-        let _proposer =
-            AbortOnDropHandle::new(tokio::spawn(propose(raft.clone(), log.clone(), queue)));
-        Ok(Self { group, machine, raft, log, proposals, changing: Mutex::new(()), _proposer })
-    }
 
-    pub(crate) fn metrics<T>(&self, read: impl FnOnce(&Metrics) -> T) -> T {
-        read(&self.raft.metrics().borrow())
-    }
-
-    pub(crate) fn is_leader(&self) -> bool {
-        self.metrics(|now| now.state == ServerState::Leader)
-    }
-
-    /// Whether the group has sent it the log up to its own admission.
-    pub(crate) fn is_seated(&self) -> bool {
-        self.metrics(|now| now.membership_config.membership().get_node(&now.id).is_some())
-    }
-
-    pub(crate) fn leader(&self) -> Option<PeerId> {
-        self.metrics(|now| {
-            Some(now.membership_config.membership().get_node(&now.current_leader?)?.key)
+        Ok(Self {
+            group,
+            batcher: Batcher::spawn(raft.clone(), log.clone()),
+            reconfigurer: Reconfigurer::new(raft.clone()),
+            raft,
+            log,
+            state_machine,
         })
+    }
+
+    pub(crate) fn group(&self) -> GroupId {
+        self.group
+    }
+
+    /// The copy of the store. For a linearizable read, pass the
+    /// [`read_barrier`](Self::read_barrier) first.
+    pub(crate) fn state_machine(&self) -> &StateMachine {
+        &self.state_machine
+    }
+
+    /// Changes the voters and the learners. That works only on the leader.
+    pub(crate) fn reconfigurer(&self) -> &Reconfigurer {
+        &self.reconfigurer
+    }
+
+    /// Whether this node takes itself for the leader. It may have been replaced without knowing.
+    pub(crate) fn is_leader(&self) -> bool {
+        self.metrics(|metrics| metrics.state == ServerState::Leader)
+    }
+
+    /// Whether this replica is in the membership that its own log holds.
+    pub(crate) fn is_admitted(&self) -> bool {
+        self.metrics(|metrics| metrics::key_of(metrics, metrics.id).is_some())
+    }
+
+    /// The leader that this replica last heard of.
+    pub(crate) fn leader(&self) -> Option<PeerId> {
+        self.metrics(|metrics| metrics::key_of(metrics, metrics.current_leader?))
     }
 
     /// The keys of the voters and the learners, by their Raft ids.
-    pub(crate) fn members(&self) -> BTreeMap<u64, PeerId> {
-        self.metrics(|now| {
-            now.membership_config.nodes().map(|(id, seat)| (*id, seat.key)).collect()
-        })
+    pub(crate) fn members(&self) -> BTreeMap<RaftId, PeerId> {
+        self.metrics(metrics::members)
     }
 
+    /// The group as this replica has it.
     pub(crate) fn status(&self) -> Status {
-        let (mut voters, mut learners) = (Vec::new(), Vec::new());
-        let (term, ids) = self.metrics(|now| {
-            (now.current_term, BTreeSet::from_iter(now.membership_config.voter_ids()))
-        });
-        for (id, key) in self.members() {
-            if ids.contains(&id) { voters.push(key) } else { learners.push(key) }
-        }
-        voters.sort();
-        learners.sort();
-        let (log_entries, store_bytes) =
-            (self.log.size().0 as u64, self.machine.read(|state| state.bytes as u64));
+        let metrics = self.metrics(Metrics::clone);
         Status {
             group: Some(self.group),
-            leader: None,
-            voters,
-            learners,
-            term,
-            log_entries,
-            store_bytes,
+            leader: self.leader(),
+            voters: metrics::voters(&metrics),
+            learners: metrics::learners(&metrics),
+            term: metrics.current_term,
+            log_entries: self.log.entry_count() as u64,
+            store_bytes: self.state_machine.read(|state| state.bytes()) as u64,
             problem: None,
         }
     }
 
-    pub(crate) async fn write(&self, command: Command) -> Result<bool, Denial> {
+    /// Puts a command through the log, and returns whether its write happened.
+    pub(crate) async fn write(&self, command: Command) -> Result<bool, LeaderError> {
+        // The caller has checked the limits too, but it may be any member.
         let size = command.write.check()?;
-        match self.propose(Some(command), size).await? {
+
+        match self.batcher.write(command, size).await? {
             Outcome::Done => Ok(true),
             Outcome::NotDone => Ok(false),
-            Outcome::Full => Err(Some(Error::Full)),
-            Outcome::NameTaken => {
-                Err(Some(Error::Refused("that name was given to another write".into())))
-            }
-            Outcome::Forgotten => Err(None),
+            Outcome::Full => Err(Error::Full.into()),
+            Outcome::NameTaken => Err(LeaderError::refused("that name was given to another write")),
+            // Nobody knows any more whether the write happened, so neither answer may be given.
+            Outcome::Forgotten => Err(LeaderError::NotLeader),
         }
     }
 
-    /// Returns once the state has all that was acknowledged before the call.
-    pub(crate) async fn catch_up(&self) -> Result<(), Denial> {
-        // The quick way gives the voters only a heartbeat to answer.
+    /// Returns once the state machine has every write that was acknowledged before the call.
+    pub(crate) async fn read_barrier(&self) -> Result<(), LeaderError> {
+        // openraft's read index gives the voters only one heartbeat interval to answer. On a slower
+        // link it always fails, and an entry that goes through the log proves the same.
         if self.raft.ensure_linearizable().await.is_err() {
-            self.propose(None, 0).await?;
+            self.batcher.barrier().await?;
         }
         Ok(())
     }
 
-    /// Makes a peer a learner. Whatever it was before it lost its data is removed.
-    pub(crate) async fn admit(&self, key: PeerId, id: u64) -> Result<(), Denial> {
-        let (_turn, members) = (self.changing.lock().await, self.members());
-        match members.get(&id) {
-            Some(owner) if *owner == key => return Ok(()),
-            Some(owner) => {
-                let reason = format!("{} claims the Raft id of {}", key.short(), owner.short());
-                tracing::error!("refused: {reason}");
-                return Err(Some(Error::Refused(reason)));
-            }
-            None => {}
+    /// Fails if openraft has stopped, because of a disk error or a panic.
+    pub(crate) async fn check_alive(&self) -> Result<(), ReplicaFailure> {
+        // openraft learns of a failed background sync only when it next writes to the log.
+        if let Err(error) = self.log.pending_sync().wait().await {
+            return Err(Fatal::<RaftId>::StorageError(error.into()).into());
         }
-        let was_voter = self.status().voters.contains(&key);
-        if self.unseat(key).await? && was_voter {
-            tracing::warn!(
-                "the voter {} lost its data, and is a learner until promoted",
-                key.short()
-            );
+        if let Some(fatal) = self.metrics(|metrics| metrics.running_state.clone().err()) {
+            return Err(fatal.into());
         }
-        self.raft.add_learner(id, Seat { key }, false).await.or(Err(None)).map(drop)
-    }
-
-    /// The peer is in the group. It may have lost its data, and be about to take a new seat.
-    pub(crate) async fn promote(&self, key: PeerId) -> Result<(), Denial> {
-        let or_else = format!("{} has not caught up with the log", key.short());
-        self.check_running(|now| seats_of(key, now), or_else).await?;
-        let _turn = self.changing.lock().await;
-        if self.status().voters.contains(&key) {
-            return Ok(());
+        // A panic leaves no error in the metrics. It only closes their channel.
+        if self.raft.metrics().has_changed().is_err() {
+            return Err(Fatal::<RaftId>::Panicked.into());
         }
-        self.change(ChangeMembers::AddVoterIds(self.metrics(|now| seats_of(key, now)))).await
+        Ok(())
     }
 
-    /// Returns whether it was in the group.
-    pub(crate) async fn remove(&self, key: PeerId) -> Result<bool, Denial> {
-        let _turn = self.changing.lock().await;
-        self.unseat(key).await
+    /// The regular upkeep: stores the commit index, ends a change of the voters that was left half
+    /// done, and keeps the log short.
+    pub(crate) async fn maintain(&self, config: &Config) {
+        // The error can be ignored, since a disk that fails here fails for openraft too.
+        self.log.persist_committed().await.ok();
+
+        if self.is_leader() {
+            self.reconfigurer.leave_joint_consensus(config.heartbeat).await;
+        }
+
+        // openraft's own policy counts only entries, and an entry can be large. A snapshot writes
+        // the whole store, so it is not worth taking for a log that is smaller than that.
+        let store_bytes = self.state_machine.read(|state| state.bytes());
+        if self.log.bytes() > config.log_bytes.max(store_bytes) {
+            self.compact_log().await;
+        }
     }
 
-    /// Fails if openraft has stopped, for a disk's error or a panic.
-    pub(crate) async fn check_alive(&self) -> Result<(), Box<Fatal<u64>>> {
-        self.log.unsynced.ends().await.map_err(|error| Fatal::StorageError(error.into()))?;
-        self.metrics(|now| now.running_state.clone().map_err(Box::new))?;
-        self.raft.metrics().has_changed().map(drop).or(Err(Fatal::Panicked.into()))
-    }
-
+    /// Stops openraft, and waits until the log is synced.
     pub(crate) async fn shutdown(&self) {
         self.raft.shutdown().await.ok();
-        self.log.unsynced.ends().await.ok();
-        self.log.keep_committed().await.ok();
+        self.log.pending_sync().wait().await.ok();
+        self.log.persist_committed().await.ok();
     }
 
-    /// Ends a change of the voters that its leader left half done, and keeps the log short.
-    pub(crate) async fn tend(&self, config: &Config) {
-        // A disk that fails here fails for openraft too.
-        self.log.keep_committed().await.ok();
-        let is_joint =
-            self.metrics(|now| now.membership_config.membership().get_joint_config().len() > 1);
-        if is_joint
-            && self.is_leader()
-            && let Ok(_turn) = self.changing.try_lock()
-        {
-            timeout(config.heartbeat, self.change(ChangeMembers::AddVoterIds([].into())))
-                .await
-                .ok();
-        }
-        if self.log.size().1 > config.log_bytes.max(self.machine.read(|state| state.bytes)) {
-            match self.metrics(|now| now.snapshot.filter(|last| Some(*last) > now.purged)) {
-                Some(last) => self.raft.trigger().purge_log(last.index).await.ok(),
-                None => self.raft.trigger().snapshot().await.ok(),
-            };
-        }
-    }
+    /// Takes one of two steps: one round of upkeep builds a snapshot, and a later one purges the
+    /// entries that the snapshot covers.
+    async fn compact_log(&self) {
+        let snapshot = self.metrics(|metrics| metrics.snapshot);
+        let purged = self.metrics(|metrics| metrics.purged);
 
-    async fn unseat(&self, key: PeerId) -> Result<bool, Denial> {
-        let ids = self.metrics(|now| seats_of(key, now));
-        match &self.status().voters[..] {
-            _ if ids.is_empty() => return Ok(false),
-            [last] if *last == key => {
-                return Err(Some(Error::Refused("the last voter cannot be removed".into())));
-            }
-            voters if voters.contains(&key) => {
-                let rest =
-                    |now: &Metrics| &BTreeSet::from_iter(now.membership_config.voter_ids()) - &ids;
-                self.check_running(rest, "no majority of the other voters is running".into())
-                    .await?;
-                self.change(ChangeMembers::RemoveVoters(ids)).await?;
-            }
-            _ => self.change(ChangeMembers::RemoveNodes(ids)).await?,
-        }
-        Ok(true)
-    }
-
-    /// A change that leaves no majority running could be neither ended nor undone. A fresh entry shows
-    /// that most of `ids` are running now.
-    async fn check_running(
-        &self,
-        ids: impl Fn(&Metrics) -> BTreeSet<u64>,
-        or_else: String,
-    ) -> Result<(), Denial> {
-        let fresh = Some(self.raft.client_write(Vec::new()).await.or(Err(None))?.log_id);
-        let most_have_it = |now: &Metrics| {
-            let ids = ids(now);
-            let have_it = now
-                .replication
-                .iter()
-                .flatten()
-                .filter(|(id, last)| ids.contains(id) && **last >= fresh);
-            2 * have_it.count() > ids.len()
+        match snapshot {
+            Some(last) if snapshot > purged => self.raft.trigger().purge_log(last.index).await.ok(),
+            _ => self.raft.trigger().snapshot().await.ok(),
         };
-        let has_come = timeout(CATCH_UP, self.raft.metrics().wait_for(most_have_it)).await.is_ok();
-        has_come.then_some(()).ok_or(Some(Error::Refused(or_else)))
     }
 
-    async fn propose(&self, command: Option<Command>, size: usize) -> Result<Outcome, Denial> {
-        let (reply, outcome) = oneshot::channel();
-        self.proposals.send((command, size, reply)).await.or(Err(None))?;
-        outcome.await.or(Err(None))
-    }
-
-    async fn change(&self, change: ChangeMembers<u64, Seat>) -> Result<(), Denial> {
-        self.raft.change_membership(change, false).await.or(Err(None)).map(drop)
-    }
-}
-
-/// The Raft ids that a key has in the group.
-fn seats_of(key: PeerId, now: &Metrics) -> BTreeSet<u64> {
-    now.membership_config.nodes().filter(|(_, seat)| seat.key == key).map(|(id, _)| *id).collect()
-}
-
-/// Gathers the writes that wait into one entry, since openraft syncs each entry by itself.
-async fn propose(
-    raft: openraft::Raft<Types>,
-    log: LogStore<Types>,
-    mut queue: mpsc::Receiver<Proposal>,
-) {
-    let (mut open, mut server) = (FuturesUnordered::new(), raft.server_metrics());
-    let mut vote = server.borrow().vote;
-    loop {
-        let first = tokio::select! {
-            biased;
-            // openraft never answers for entries that a snapshot has replaced.
-            Ok(()) = server.changed() => {
-                if std::mem::replace(&mut vote, server.borrow().vote) != vote {
-                    open.clear();
-                }
-                continue;
-            }
-            Some(()) = open.next() => continue,
-            Some(first) = queue.recv(), if open.len() < OPEN_BATCHES => first,
-            else => return,
-        };
-        let (mut commands, mut replies, mut bytes, mut next) =
-            (Vec::new(), Vec::new(), 0, Some(first));
-        while let Some((command, size, reply)) = next {
-            if !reply.is_closed() {
-                replies.push((command.as_ref().map(|_| commands.len()), reply));
-                commands.extend(command);
-                bytes += size;
-            }
-            next = (bytes < BATCH_BYTES).then(|| queue.try_recv().ok()).flatten();
-        }
-        if !replies.is_empty() {
-            log.permit(Permit::of(&server.borrow()));
-            let written = raft.client_write(commands);
-            open.push(async {
-                let Ok(response) = written.await else { return };
-                for (place, reply) in replies {
-                    reply.send(place.map_or(Outcome::Done, |place| response.data[place])).ok();
-                }
-            });
-        }
+    fn metrics<T>(&self, read: impl FnOnce(&Metrics) -> T) -> T {
+        metrics::read(&self.raft, read)
     }
 }

@@ -1,6 +1,6 @@
 //! The guard on the keys that the nodes themselves read, such as those of the cluster's catalog.
 
-use crate::{Error, Raft, Write};
+use crate::{error::Error, handle::Raft, kv::Write};
 
 const RESERVED_PREFIX: &str = "dunlin/";
 

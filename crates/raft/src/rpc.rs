@@ -1,4 +1,7 @@
-//! Calls and their answers, many at once on one channel.
+//! Calls and their answers, many at once on one channel of the transport.
+//!
+//! One task owns the channel. It gives each call an id, and matches the answers to the calls by
+//! their ids, so answers may come in any order.
 
 use std::{collections::HashMap, sync::Arc};
 
@@ -17,11 +20,18 @@ use crate::{
     },
 };
 
-/// How many calls may be open in each direction. Further ones fail, or are dropped.
+/// How many calls may be open in each direction. Further ones fail if they are outgoing, and are
+/// dropped if they are incoming.
 const MAX_OPEN: usize = 8192;
-/// How many may wait to be sent. Further callers wait.
-const QUEUE: usize = 256;
+/// How many calls may wait to be sent. Further callers wait for room.
+const MAX_QUEUED: usize = 256;
+const MAX_FRAME_BYTES: usize = 4 << 20;
+const MAX_BACKLOG_BYTES: usize = 32 << 20;
+/// Calls go ahead of broadcasts. Otherwise a flood of those would delay the heartbeats, and cost
+/// the leader its place.
+const PRIORITY: u8 = 2;
 
+/// What goes over the channel, for requests of the type `Q` and answers of the type `A`.
 #[derive(Serialize, Deserialize)]
 pub(crate) enum Frame<Q, A> {
     Call { id: u64, body: Q },
@@ -29,26 +39,48 @@ pub(crate) enum Frame<Q, A> {
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
-pub(crate) enum CallError {
+pub(crate) enum RpcError {
     #[error("the message is over the size limit")]
     TooLarge,
     #[error("{0}")]
     Failed(String),
 }
 
-type Reply<A> = oneshot::Sender<Result<A, CallError>>;
+impl RpcError {
+    pub(crate) fn failed(reason: impl ToString) -> Self {
+        Self::Failed(reason.to_string())
+    }
+}
 
-/// Clones are cheap, and dropping the last stops it.
-#[derive(Debug)]
+/// The handle of the task. Clones are cheap, and dropping the last stops the task.
 pub(crate) struct Rpc<Q, A> {
-    calls: mpsc::Sender<(PeerAddr, Q, Reply<A>)>,
+    queue: mpsc::Sender<OutgoingCall<Q, A>>,
     _task: Arc<AbortOnDropHandle<()>>,
 }
 
-impl<Q, A> Clone for Rpc<Q, A> {
-    fn clone(&self) -> Self {
-        Self { calls: self.calls.clone(), _task: self._task.clone() }
-    }
+type Reply<A> = oneshot::Sender<Result<A, RpcError>>;
+
+struct OutgoingCall<Q, A> {
+    to: PeerAddr,
+    body: Q,
+    reply: Reply<A>,
+}
+
+struct OutgoingAnswer<A> {
+    to: PeerId,
+    id: u64,
+    body: A,
+}
+
+/// The state of the task.
+struct Multiplexer<Q, A> {
+    transport: Transport,
+    channel: Channel<Frame<Q, A>>,
+    last_id: u64,
+    /// The calls that have been sent. The peer is part of the key, so no other peer can answer one.
+    awaited: HashMap<(PeerId, u64), Reply<A>>,
+    /// A task for each incoming call that is being answered.
+    answering: JoinSet<OutgoingAnswer<A>>,
 }
 
 impl<Q, A> Rpc<Q, A>
@@ -56,7 +88,8 @@ where
     Q: Serialize + DeserializeOwned + Send + 'static,
     A: Serialize + DeserializeOwned + Send + 'static,
 {
-    /// Each call that comes in is answered in a task of its own.
+    /// Starts the service `name`. `answer` is called for each incoming call, and the future that it
+    /// returns runs in a task of its own.
     pub(crate) fn spawn<F>(
         transport: &Transport,
         name: &'static str,
@@ -66,76 +99,139 @@ where
         F: Future<Output = A> + Send + 'static,
     {
         let mut service = Service::new(name);
-        // Ahead of a flood of broadcasts, which would otherwise cost the leader its place.
-        (service.max_frame, service.max_backlog, service.priority) = (4 << 20, 32 << 20, 2);
-        let (calls, queue) = mpsc::channel(QUEUE);
-        let task = tokio::spawn(run(transport.clone(), transport.channel(service)?, queue, answer));
-        Ok(Self { calls, _task: Arc::new(AbortOnDropHandle::new(task)) })
+        service.max_frame = MAX_FRAME_BYTES;
+        service.max_backlog = MAX_BACKLOG_BYTES;
+        service.priority = PRIORITY;
+
+        let multiplexer = Multiplexer {
+            transport: transport.clone(),
+            channel: transport.channel(service)?,
+            // The ids start at random, so that a late answer to a call from before a restart does
+            // not pass for the answer to a new one. The top bit is clear, so they never overflow.
+            last_id: rand::random::<u64>() >> 1,
+            awaited: HashMap::new(),
+            answering: JoinSet::new(),
+        };
+        let (queue, receiver) = mpsc::channel(MAX_QUEUED);
+        let task = tokio::spawn(multiplexer.run(receiver, answer));
+        Ok(Self { queue, _task: Arc::new(AbortOnDropHandle::new(task)) })
     }
 
-    /// It waits for as long as the connection lasts.
-    pub(crate) async fn call(&self, to: PeerAddr, body: Q) -> Result<A, CallError> {
+    /// Sends a call, and waits for its answer for as long as the connection lasts.
+    pub(crate) async fn call(&self, to: PeerAddr, body: Q) -> Result<A, RpcError> {
         let (reply, answer) = oneshot::channel();
-        self.calls.send((to, body, reply)).await.ok();
-        answer.await.unwrap_or_else(|_| Err(CallError::Failed("it has stopped".into())))
+        self.queue.send(OutgoingCall { to, body, reply }).await.ok();
+        match answer.await {
+            Ok(result) => result,
+            Err(_) => Err(RpcError::failed("it has stopped")),
+        }
     }
 }
 
-async fn run<Q, A, F>(
-    transport: Transport,
-    mut channel: Channel<Frame<Q, A>>,
-    mut queue: mpsc::Receiver<(PeerAddr, Q, Reply<A>)>,
-    answer: impl Fn(PeerId, Q) -> F,
-) where
+// A derived impl would demand that `Q` and `A` are `Clone`.
+impl<Q, A> Clone for Rpc<Q, A> {
+    fn clone(&self) -> Self {
+        Self { queue: self.queue.clone(), _task: self._task.clone() }
+    }
+}
+
+impl<Q, A> Multiplexer<Q, A>
+where
     Q: Serialize + DeserializeOwned,
     A: Serialize + DeserializeOwned + Send + 'static,
-    F: Future<Output = A> + Send + 'static,
 {
-    // The answer to a call of the last run must not pass for one to this.
-    let mut last_id = rand::random::<u64>() >> 1;
-    let (mut open, mut answers) = (HashMap::<(PeerId, u64), Reply<A>>::new(), JoinSet::new());
-    loop {
-        tokio::select! {
-            Some((to, body, reply)) = queue.recv() => {
-                if open.len() >= MAX_OPEN {
-                    open.retain(|_, reply| !reply.is_closed());
+    async fn run<F>(
+        mut self,
+        mut queue: mpsc::Receiver<OutgoingCall<Q, A>>,
+        answer: impl Fn(PeerId, Q) -> F,
+    ) where
+        F: Future<Output = A> + Send + 'static,
+    {
+        loop {
+            tokio::select! {
+                Some(call) = queue.recv() => self.send_call(call),
+                Some(Ok(OutgoingAnswer { to, id, body })) = self.answering.join_next() => {
+                    // If the answer cannot be sent, the caller's own timeout ends its wait.
+                    self.channel.send(&to.into(), &Frame::Answer { id, body }).ok();
                 }
-                last_id += 1;
-                let has_room = if open.len() < MAX_OPEN { Ok(()) } else { Err(SendError::Backlogged) };
-                match has_room.and_then(|()| channel.send(&to, &Frame::Call { id: last_id, body })) {
-                    Ok(()) => _ = open.insert((to.id(), last_id), reply),
-                    Err(SendError::TooLarge) => _ = reply.send(Err(CallError::TooLarge)),
-                    Err(error) => _ = reply.send(Err(CallError::Failed(error.to_string()))),
+                event = self.channel.recv() => self.handle_event(event, &answer),
+            }
+        }
+    }
+
+    fn send_call(&mut self, OutgoingCall { to, body, reply }: OutgoingCall<Q, A>) {
+        // A caller that gives up leaves its entry behind. Those are swept when room is needed.
+        if self.awaited.len() >= MAX_OPEN {
+            self.awaited.retain(|_, reply| !reply.is_closed());
+        }
+
+        self.last_id += 1;
+        let id = self.last_id;
+        let sent = if self.awaited.len() < MAX_OPEN {
+            self.channel.send(&to, &Frame::Call { id, body })
+        } else {
+            Err(SendError::Backlogged)
+        };
+
+        match sent {
+            Ok(()) => {
+                self.awaited.insert((to.id(), id), reply);
+            }
+            Err(SendError::TooLarge) => {
+                reply.send(Err(RpcError::TooLarge)).ok();
+            }
+            Err(error) => {
+                reply.send(Err(RpcError::failed(error))).ok();
+            }
+        }
+    }
+
+    fn handle_event<F>(&mut self, event: ChannelEvent<Frame<Q, A>>, answer: impl Fn(PeerId, Q) -> F)
+    where
+        F: Future<Output = A> + Send + 'static,
+    {
+        match event {
+            ChannelEvent::Message { from, message: Frame::Call { id, body }, .. }
+                if self.answering.len() < MAX_OPEN =>
+            {
+                let body = answer(from, body);
+                self.answering
+                    .spawn(async move { OutgoingAnswer { to: from, id, body: body.await } });
+            }
+            ChannelEvent::Message { from, message: Frame::Answer { id, body }, .. } => {
+                if let Some(reply) = self.awaited.remove(&(from, id)) {
+                    reply.send(Ok(body)).ok();
                 }
             }
-            Some(Ok((to, id, body))) = answers.join_next() => {
-                channel.send(&PeerId::into(to), &Frame::Answer { id, body }).ok();
+            ChannelEvent::Lost { peer, error, .. } => {
+                for (_, reply) in self.awaited.extract_if(|(to, _), _| *to == peer) {
+                    reply.send(Err(RpcError::failed(&error))).ok();
+                }
             }
-            event = channel.recv() => match event {
-                ChannelEvent::Message { from, message: Frame::Call { id, body }, .. } if answers.len() < MAX_OPEN => {
-                    let body = answer(from, body);
-                    answers.spawn(async move { (from, id, body.await) });
-                }
-                ChannelEvent::Message { from, message: Frame::Answer { id, body }, .. } => {
-                    open.remove(&(from, id)).map(|reply| reply.send(Ok(body)));
-                }
-                ChannelEvent::Lost { peer, error, .. } => {
-                    for (_, reply) in open.extract_if(|(to, _), _| *to == peer) {
-                        reply.send(Err(CallError::Failed(error.to_string()))).ok();
-                    }
-                }
-                ChannelEvent::Invalid { from, .. } => transport.refuse(from, Refusal::Malformed),
-                _ => {}
-            },
+            ChannelEvent::Invalid { from, .. } => self.transport.refuse(from, Refusal::Malformed),
+            _ => {}
         }
     }
 }
 
 /// Where a peer was last heard to listen, or else `given`.
 pub(crate) fn locate(discovery: &Discovery, given: &PeerAddr) -> PeerAddr {
-    let (membership, id) = (discovery.pubsub().membership(), given.id());
-    let living = membership.member(id).filter(|member| member.state.is_living());
-    let heard = living.map(|member| member.addr).or_else(|| Some(discovery.entry(id)?.addr));
-    let remembered = || membership.registry().get(id).filter(|_| given.sockets().is_empty());
-    heard.or_else(|| Some(remembered()?.addr)).unwrap_or_else(|| given.clone())
+    let membership = discovery.pubsub().membership();
+    let id = given.id();
+
+    if let Some(member) = membership.member(id)
+        && member.state.is_living()
+    {
+        return member.addr;
+    }
+    if let Some(entry) = discovery.entry(id) {
+        return entry.addr;
+    }
+    // The registry may be from an earlier run, so it does not override sockets that were given.
+    if given.sockets().is_empty()
+        && let Some(record) = membership.registry().get(id)
+    {
+        return record.addr;
+    }
+    given.clone()
 }

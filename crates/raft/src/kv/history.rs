@@ -1,11 +1,39 @@
-//! The latest changes, for those who watch.
+//! The latest changes, which the leader hands to watchers.
+//!
+//! Every replica keeps the history, so a watch can go on at a new leader. It is in no snapshot, so
+//! a replica that starts from one has no changes from before it.
 
 use std::collections::VecDeque;
 
-use super::{Change, page_filler, size_of};
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
 
+use crate::limits::{ByteBudget, MAX_PAGE, entry_size};
+
+/// Beyond this many bytes, the oldest changes are forgotten.
 const MAX_BYTES: usize = 8 << 20;
 
+/// A change that has happened.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Change {
+    /// The change's number among all changes to the store, from 1.
+    pub revision: u64,
+    /// The key.
+    pub key: String,
+    /// The key's new value, or `None` if the key was deleted.
+    pub value: Option<Bytes>,
+}
+
+/// As many changes under one prefix as fit into an answer.
+#[derive(Debug)]
+pub(crate) struct ChangePage {
+    pub(crate) changes: Vec<Change>,
+    /// The revision up to which the page is complete. The next page starts behind it.
+    pub(crate) revision: u64,
+}
+
+/// Changes with consecutive revisions.
 #[derive(Debug, Default)]
 pub(super) struct History {
     changes: VecDeque<Change>,
@@ -15,37 +43,49 @@ pub(super) struct History {
 }
 
 impl History {
+    /// An empty history of a store that is at the revision `start`.
     pub(super) fn new(start: u64) -> Self {
         Self { start, ..Self::default() }
     }
 
     pub(super) fn push(&mut self, change: Change) {
-        self.bytes += size(&change);
+        self.bytes += change.size();
         self.changes.push_back(change);
-        while let Some(oldest) = self.changes.pop_front_if(|_| self.bytes > MAX_BYTES) {
-            (self.bytes, self.start) = (self.bytes - size(&oldest), oldest.revision);
+
+        while self.bytes > MAX_BYTES
+            && let Some(oldest) = self.changes.pop_front()
+        {
+            self.bytes -= oldest.size();
+            self.start = oldest.revision;
         }
     }
 
-    /// A page of the changes under `prefix`, and the revision up to which it has looked. There is
-    /// none if some of them are forgotten.
-    pub(super) fn after(&self, revision: u64, prefix: &str) -> Option<(Vec<Change>, u64)> {
-        let (mut page, mut seen, mut fits) = (Vec::new(), revision, page_filler());
-        for change in self.changes.iter().skip(revision.checked_sub(self.start)? as usize) {
+    /// The changes under `prefix` that come after `revision`, or `None` if some may be forgotten.
+    pub(super) fn after(&self, revision: u64, prefix: &str) -> Option<ChangePage> {
+        // The revisions have no gaps, so the difference is a position in the queue.
+        let already_seen = revision.checked_sub(self.start)?;
+
+        let mut page = ChangePage { changes: Vec::new(), revision };
+        let mut budget = ByteBudget::new(MAX_PAGE);
+        for change in self.changes.iter().skip(already_seen as usize) {
             if change.key.starts_with(prefix) {
-                if !fits(size(change)) {
+                if !budget.fits(change.size()) {
                     break;
                 }
-                page.push(change.clone());
+                page.changes.push(change.clone());
             }
-            seen = change.revision;
+            // Other keys move the revision on too, or a watcher of a quiet prefix would fall
+            // behind.
+            page.revision = change.revision;
         }
-        Some((page, seen))
+        Some(page)
     }
 }
 
-fn size(change: &Change) -> usize {
-    size_of(&change.key, change.value.as_ref())
+impl Change {
+    fn size(&self) -> usize {
+        entry_size(&self.key, self.value.as_ref().map_or(0, Bytes::len))
+    }
 }
 
 #[cfg(test)]
@@ -54,16 +94,21 @@ mod tests {
 
     #[test]
     fn a_watcher_gets_pages_until_it_falls_too_far_behind() {
+        // The history holds twenty such values, and a page holds two.
+        let value = Bytes::from(vec![0; 400 << 10]);
         let mut history = History::new(10);
-        let value = bytes::Bytes::from(vec![0; 400 << 10]);
-        let mut push = |revision, key: &str| {
-            history.push(Change { revision, key: key.into(), value: Some(value.clone()) })
+        for revision in 11..=40 {
+            let key = if revision % 2 == 0 { "a" } else { "b" };
+            history.push(Change { revision, key: key.into(), value: Some(value.clone()) });
+        }
+
+        let count_and_end_after = |revision| {
+            let page = history.after(revision, "a")?;
+            Some((page.changes.len(), page.revision))
         };
-        (11..=40).for_each(|revision| push(revision, ["a", "b"][revision as usize % 2]));
-        let after = |revision| history.after(revision, "a").map(|(page, seen)| (page.len(), seen));
-        assert_eq!(
-            [19, 20, 37, 40].map(after),
-            [None, Some((2, 25)), Some((2, 40)), Some((0, 40))]
-        );
+        assert_eq!(count_and_end_after(19), None);
+        assert_eq!(count_and_end_after(20), Some((2, 25)));
+        assert_eq!(count_and_end_after(37), Some((2, 40)));
+        assert_eq!(count_and_end_after(40), Some((0, 40)));
     }
 }

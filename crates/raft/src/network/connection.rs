@@ -1,8 +1,18 @@
 //! openraft's calls to one peer.
+//!
+//! Votes and snapshots are passed on as they are. Appends get three kinds of special care:
+//!
+//! - An append that openraft repeats takes over the wait for the first one, so that entries get
+//!   through a slow link ([`Connection::send_entries`]).
+//! - The notice of a commit is delayed a little, so that it can go with the next entries
+//!   ([`Connection::is_commit_notice`]).
+//! - An answer is held back until the leader has synced the same entries
+//!   ([`Connection::wait_for_own_sync`]).
 
 use std::{
     error::Error,
     fmt, iter,
+    sync::{Arc, Mutex},
     time::{Duration, Instant},
 };
 
@@ -21,17 +31,23 @@ use tokio::{
     time::{sleep, timeout},
 };
 
-use super::{Answer, Call, Chunk, Network, Request};
-use crate::rpc::CallError;
+use super::{
+    messages::{RaftAnswer, RaftCall, RaftRequest, SnapshotChunk, heartbeat},
+    routes::Routes,
+};
+use crate::rpc::{Rpc, RpcError};
 
 /// The pause after a peer could not be reached.
 const BACKOFF: Duration = Duration::from_millis(200);
 /// How long entries have to be answered, before they are sent again.
-const PATIENCE: Duration = Duration::from_secs(10);
-/// How long the news of a commit waits for further entries to go with.
+const APPEND_TIMEOUT: Duration = Duration::from_secs(10);
+/// How long the task lives that sends an append whose answer nobody needs.
+const BACKGROUND_TIMEOUT: Duration = Duration::from_millis(200);
+/// How long the notice of a commit waits for further entries to go with.
 const NOTICE_DELAY: Duration = Duration::from_millis(2);
 
-type Outcome<C, T, E = openraft::error::Infallible> = Result<
+/// What openraft expects from a call. `E` is an error that the peer's openraft may return.
+type NetworkResult<C, T, E = openraft::error::Infallible> = Result<
     T,
     RPCError<
         <C as RaftTypeConfig>::NodeId,
@@ -39,102 +55,163 @@ type Outcome<C, T, E = openraft::error::Infallible> = Result<
         RaftError<<C as RaftTypeConfig>::NodeId, E>,
     >,
 >;
-type Pending<C> = BoxFuture<'static, Result<Answer<C>, CallError>>;
-/// A leader, and a place in its log.
-type Position<C> =
-    (Vote<<C as RaftTypeConfig>::NodeId>, Option<LogId<<C as RaftTypeConfig>::NodeId>>);
+type AnswerFuture<C> = BoxFuture<'static, Result<RaftAnswer<C>, RpcError>>;
 
-/// Entries whose answer is still to come.
-struct Sent<C: RaftTypeConfig> {
-    start: Position<C>,
-    last: LogId<C::NodeId>,
-    /// The mutex is never locked. It only makes the future `Sync`, as openraft demands.
-    answer: std::sync::Mutex<Pending<C>>,
+/// What a [`Network`](crate::Network) makes for each peer.
+pub struct Connection<C: RaftTypeConfig> {
+    routes: Arc<Routes<C>>,
+    rpc: Rpc<RaftCall<C>, RaftAnswer<C>>,
+    target: C::NodeId,
+    in_flight: Option<InFlight<C>>,
+    last_accepted: Option<Accepted<C>>,
+    /// The task that is about to send the notice of a commit.
+    delayed_notice: Option<AbortHandle>,
 }
 
-/// What a [`Network`] makes for each peer.
-pub struct Connection<C: RaftTypeConfig> {
-    network: Network<C>,
-    target: C::NodeId,
-    sent: Option<Sent<C>>,
-    /// The end of the last entries that the peer took, and when it said so.
-    taken: Option<(Position<C>, Instant)>,
-    notice: Option<AbortHandle>,
+/// Entries that have been sent, and whose answer is still to come.
+struct InFlight<C: RaftTypeConfig> {
+    vote: Vote<C::NodeId>,
+    prev_log_id: Option<LogId<C::NodeId>>,
+    last_log_id: LogId<C::NodeId>,
+    /// The mutex is never locked. It only makes the future `Sync`, as openraft demands.
+    answer: Mutex<AnswerFuture<C>>,
+}
+
+/// Entries that the peer has accepted.
+struct Accepted<C: RaftTypeConfig> {
+    vote: Vote<C::NodeId>,
+    last_log_id: LogId<C::NodeId>,
+    at: Instant,
 }
 
 impl<C: RaftTypeConfig> Connection<C> {
-    pub(super) fn new(network: Network<C>, target: C::NodeId) -> Self {
-        Self { network, target, sent: None, taken: None, notice: None }
+    pub(super) fn new(
+        routes: Arc<Routes<C>>,
+        rpc: Rpc<RaftCall<C>, RaftAnswer<C>>,
+        target: C::NodeId,
+    ) -> Self {
+        Self { routes, rpc, target, in_flight: None, last_accepted: None, delayed_notice: None }
     }
 
-    fn call(&self, request: Request<C>) -> Pending<C> {
-        let (Network { shared, rpc }, to) = (self.network.clone(), self.target.clone());
-        async move {
-            let failed = |why: &str| CallError::Failed(why.into());
-            let (group, from) =
-                shared.table().own.clone().ok_or(failed("this node is in no group"))?;
-            let addr = shared.locate(&to).ok_or(failed("no peer is known to have that id"))?;
-            rpc.call(addr, Call { group, from, to, request }).await
-        }
-        .boxed()
+    /// The future does not borrow the connection, so that it can be stored or spawned.
+    fn call(&self, request: RaftRequest<C>) -> AnswerFuture<C> {
+        let routes = self.routes.clone();
+        let rpc = self.rpc.clone();
+        let to = self.target.clone();
+
+        Box::pin(async move {
+            let Some((group, from)) = routes.own() else {
+                return Err(RpcError::failed("this node is in no group"));
+            };
+            // The peer is looked up for each call, which is how it is followed when it moves.
+            let Some(addr) = routes.locate(&to) else {
+                return Err(RpcError::failed("no peer is known to have that id"));
+            };
+            rpc.call(addr, RaftCall { group, from, to, request }).await
+        })
     }
 
+    /// Whether a request only tells of a commit, and its answer is known.
+    ///
     /// openraft follows each commit with an empty append, and the next entries wait for its answer.
-    /// If the peer has only just taken all that there is, that answer is known.
-    fn is_mere_notice(&self, request: &AppendEntriesRequest<C>) -> bool {
-        let is_answered = |((vote, end), time): &(Position<C>, Instant)| {
-            *vote == request.vote && *end == request.prev_log_id && time.elapsed() < NOTICE_DELAY
-        };
-        request.entries.is_empty() && self.taken.as_ref().is_some_and(is_answered)
+    /// That would cost a lone client a second round trip for each write. If the peer has only just
+    /// accepted all the entries that there are, it will accept the empty append too.
+    fn is_commit_notice(&self, request: &AppendEntriesRequest<C>) -> bool {
+        let Some(accepted) = &self.last_accepted else { return false };
+
+        request.entries.is_empty()
+            && request.vote == accepted.vote
+            && request.prev_log_id.as_ref() == Some(&accepted.last_log_id)
+            && accepted.at.elapsed() < NOTICE_DELAY
     }
 
-    fn send_later(&mut self, request: AppendEntriesRequest<C>) {
-        let call = self.call(Request::Append(request));
-        let task = tokio::spawn(sleep(NOTICE_DELAY).then(|()| timeout(BACKOFF, call)));
-        self.notice = Some(task.abort_handle());
+    /// Sends the notice of a commit soon, unless another append comes first.
+    fn delay_notice(&mut self, request: AppendEntriesRequest<C>) {
+        let call = self.call(RaftRequest::Append(request));
+        let delay = sleep(NOTICE_DELAY);
+        let task = tokio::spawn(async move {
+            delay.await;
+            timeout(BACKGROUND_TIMEOUT, call).await.ok();
+        });
+        self.delayed_notice = Some(task.abort_handle());
     }
 
-    /// Waits until this node has synced its own log that far.
-    async fn own_sync(&self, end: Option<&LogId<C::NodeId>>) -> Result<(), CallError> {
-        let unsynced = self.network.shared.table().unsynced.clone();
-        let Some((unsynced, end)) = unsynced.zip(end) else { return Ok(()) };
-        unsynced.passes(end.index).await.map_err(|error| CallError::Failed(error.to_string()))
-    }
-
-    /// openraft waits only one heartbeat for an answer, and then asks again. On a slow link or disk
-    /// that would never end, so the second call takes over the wait of the first.
+    /// Sends an append whose entries end with `last_log_id`.
+    ///
+    /// openraft waits only one heartbeat for an answer. Then it drops this future, and asks again.
+    /// On a slow link or disk no attempt would ever finish, so the wait is kept in the connection,
+    /// and the next attempt takes it over.
     async fn send_entries(
         &mut self,
         request: AppendEntriesRequest<C>,
-        last: LogId<C::NodeId>,
-    ) -> Result<Answer<C>, CallError> {
-        let start = (request.vote.clone(), request.prev_log_id.clone());
-        let sent = self.sent.take().filter(|sent| sent.start == start && sent.last <= last);
-        if sent.is_some() {
-            // If the first was lost, the peer would hear nothing meanwhile and stand for election.
-            let (vote, prev_log_id) = start.clone();
-            let empty = AppendEntriesRequest {
-                vote,
-                prev_log_id,
-                entries: Vec::new(),
-                leader_commit: None,
-            };
-            tokio::spawn(timeout(BACKOFF, self.call(Request::Append(empty))));
-        }
-        let sent = sent.unwrap_or_else(|| {
-            let answer = timeout(PATIENCE, self.call(Request::Append(request)));
-            let answer =
-                answer.map(|answer| answer.unwrap_or(Err(CallError::Failed("no answer".into()))));
-            Sent { start, last: last.clone(), answer: answer.boxed().into() }
-        });
-        let answer = self.sent.insert(sent).answer.get_mut().expect("it is never locked").await;
-        let matching = self.sent.take().map(|sent| sent.last).filter(|sent| *sent != last);
+        last_log_id: LogId<C::NodeId>,
+    ) -> Result<RaftAnswer<C>, RpcError> {
+        let in_flight = match self.in_flight.take() {
+            Some(earlier) if earlier.is_prefix_of(&request, &last_log_id) => {
+                // If the earlier append was lost, the peer would hear nothing during the wait, and
+                // would stand for election.
+                let heartbeat = heartbeat(request.vote, request.prev_log_id);
+                let call = self.call(RaftRequest::Append(heartbeat));
+                tokio::spawn(timeout(BACKGROUND_TIMEOUT, call));
+                earlier
+            }
+            _ => self.start_append(request, last_log_id.clone()),
+        };
+        let last_sent = in_flight.last_log_id.clone();
+
+        let in_flight = self.in_flight.insert(in_flight);
+        let answer = in_flight.answer.get_mut().expect("it is never locked").await;
+        self.in_flight = None;
+
         match answer? {
-            Answer::Append(AppendEntriesResponse::Success) if matching.is_some() => {
-                Ok(Answer::Append(AppendEntriesResponse::PartialSuccess(matching)))
+            // The earlier append had fewer entries, and the peer has accepted only those.
+            RaftAnswer::Append(AppendEntriesResponse::Success) if last_sent != last_log_id => {
+                Ok(RaftAnswer::Append(AppendEntriesResponse::PartialSuccess(Some(last_sent))))
             }
             answer => Ok(answer),
         }
+    }
+
+    fn start_append(
+        &self,
+        request: AppendEntriesRequest<C>,
+        last_log_id: LogId<C::NodeId>,
+    ) -> InFlight<C> {
+        let vote = request.vote.clone();
+        let prev_log_id = request.prev_log_id.clone();
+
+        let call = timeout(APPEND_TIMEOUT, self.call(RaftRequest::Append(request)));
+        let answer = async move {
+            match call.await {
+                Ok(answer) => answer,
+                Err(_) => Err(RpcError::failed("no answer")),
+            }
+        };
+        InFlight { vote, prev_log_id, last_log_id, answer: Mutex::new(answer.boxed()) }
+    }
+
+    /// Waits until this node has synced its own log up to `log_id`. openraft already counts this
+    /// node as having the entries, so a follower's answer could otherwise commit them too early.
+    async fn wait_for_own_sync(&self, log_id: Option<&LogId<C::NodeId>>) -> Result<(), RpcError> {
+        if let Some(log_id) = log_id
+            && let Some(pending_sync) = self.routes.pending_sync()
+        {
+            pending_sync.wait_through(log_id.index).await.map_err(RpcError::failed)?;
+        }
+        Ok(())
+    }
+}
+
+impl<C: RaftTypeConfig> InFlight<C> {
+    /// Whether `request`, whose entries end with `last_log_id`, starts with all of these entries.
+    fn is_prefix_of(
+        &self,
+        request: &AppendEntriesRequest<C>,
+        last_log_id: &LogId<C::NodeId>,
+    ) -> bool {
+        self.vote == request.vote
+            && self.prev_log_id == request.prev_log_id
+            && self.last_log_id <= *last_log_id
     }
 }
 
@@ -143,30 +220,45 @@ impl<C: RaftTypeConfig> RaftNetwork<C> for Connection<C> {
         &mut self,
         request: AppendEntriesRequest<C>,
         _: RPCOption,
-    ) -> Outcome<C, AppendEntriesResponse<C::NodeId>> {
-        // This request has the same news, or later.
-        self.notice.take().inspect(AbortHandle::abort);
-        if self.is_mere_notice(&request) {
-            self.send_later(request);
+    ) -> NetworkResult<C, AppendEntriesResponse<C::NodeId>> {
+        // This request carries the same commit index as the delayed notice, or a later one.
+        if let Some(notice) = self.delayed_notice.take() {
+            notice.abort();
+        }
+        if self.is_commit_notice(&request) {
+            self.delay_notice(request);
             return Ok(AppendEntriesResponse::Success);
         }
-        let (half, vote) = (request.entries.len() as u64 / 2, request.vote.clone());
-        let last = request.entries.last().map(|entry| entry.get_log_id().clone());
-        let end = last.clone().or(request.prev_log_id.clone());
-        let answer = match last.clone() {
-            Some(last) => self.send_entries(request, last).await,
-            None => self.call(Request::Append(request)).await,
+
+        let vote = request.vote.clone();
+        let entry_count = request.entries.len() as u64;
+        let last_entry = request.entries.last().map(|entry| entry.get_log_id().clone());
+        // A success says that the peer's log matches this far, also if there were no entries.
+        let matched = last_entry.clone().or(request.prev_log_id.clone());
+
+        let answer = match last_entry.clone() {
+            Some(last_log_id) => self.send_entries(request, last_log_id).await,
+            None => self.call(RaftRequest::Append(request)).await,
         };
-        match self.own_sync(end.as_ref()).await.and(answer) {
-            Ok(Answer::Append(response)) => {
-                let is_taken = last.is_some() && response.is_success();
-                self.taken = is_taken.then(|| ((vote, last), Instant::now()));
+        if let Err(error) = self.wait_for_own_sync(matched.as_ref()).await {
+            return report_unreachable::<C, _, _>(Err(error));
+        }
+
+        match answer {
+            Ok(RaftAnswer::Append(response)) => {
+                self.last_accepted = match last_entry {
+                    Some(last_log_id) if response.is_success() => {
+                        Some(Accepted { vote, last_log_id, at: Instant::now() })
+                    }
+                    _ => None,
+                };
                 Ok(response)
             }
-            Err(CallError::TooLarge) if half > 0 => {
-                Err(RPCError::PayloadTooLarge(PayloadTooLarge::new_entries_hint(half)))
+            // The hint makes openraft try again with half as many entries.
+            Err(RpcError::TooLarge) if entry_count > 1 => {
+                Err(RPCError::PayloadTooLarge(PayloadTooLarge::new_entries_hint(entry_count / 2)))
             }
-            other => failure::<C, _, _>(other),
+            other => report_unreachable::<C, _, _>(other),
         }
     }
 
@@ -174,24 +266,24 @@ impl<C: RaftTypeConfig> RaftNetwork<C> for Connection<C> {
         &mut self,
         request: VoteRequest<C::NodeId>,
         _: RPCOption,
-    ) -> Outcome<C, VoteResponse<C::NodeId>> {
-        match self.call(Request::Vote(request)).await {
-            Ok(Answer::Vote(response)) => Ok(response),
-            other => failure::<C, _, _>(other),
+    ) -> NetworkResult<C, VoteResponse<C::NodeId>> {
+        match self.call(RaftRequest::Vote(request)).await {
+            Ok(RaftAnswer::Vote(response)) => Ok(response),
+            other => report_unreachable::<C, _, _>(other),
         }
     }
 
     async fn install_snapshot(
         &mut self,
-        mut request: InstallSnapshotRequest<C>,
+        request: InstallSnapshotRequest<C>,
         _: RPCOption,
-    ) -> Outcome<C, InstallSnapshotResponse<C::NodeId>, InstallSnapshotError> {
-        let data = std::mem::take(&mut request.data).into();
-        match self.call(Request::Snapshot(Chunk { without_data: request, data })).await {
-            Ok(Answer::Snapshot(result)) => {
-                result.map_err(|error| RemoteError::new(self.target.clone(), error).into())
+    ) -> NetworkResult<C, InstallSnapshotResponse<C::NodeId>, InstallSnapshotError> {
+        match self.call(RaftRequest::Snapshot(SnapshotChunk::new(request))).await {
+            Ok(RaftAnswer::Snapshot(Ok(response))) => Ok(response),
+            Ok(RaftAnswer::Snapshot(Err(error))) => {
+                Err(RemoteError::new(self.target.clone(), error).into())
             }
-            other => failure::<C, _, _>(other),
+            other => report_unreachable::<C, _, _>(other),
         }
     }
 
@@ -200,13 +292,15 @@ impl<C: RaftTypeConfig> RaftNetwork<C> for Connection<C> {
     }
 }
 
+/// Reports a failed call or an unfitting answer as [`Unreachable`], which is the error that makes
+/// openraft pause before it tries again.
 #[allow(clippy::result_large_err, reason = "the type is openraft's")]
-fn failure<C: RaftTypeConfig, T, E: Error>(
-    answer: Result<Answer<C>, CallError>,
-) -> Outcome<C, T, E> {
+fn report_unreachable<C: RaftTypeConfig, T, E: Error>(
+    answer: Result<RaftAnswer<C>, RpcError>,
+) -> NetworkResult<C, T, E> {
     let error = match answer {
-        Ok(Answer::Refused(reason)) => CallError::Failed(reason),
-        Ok(_) => CallError::Failed("it answered another question".into()),
+        Ok(RaftAnswer::Refused(reason)) => RpcError::Failed(reason),
+        Ok(_) => RpcError::failed("it answered another question"),
         Err(error) => error,
     };
     Err(Unreachable::new(&error).into())

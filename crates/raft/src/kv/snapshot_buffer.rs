@@ -9,27 +9,31 @@ use std::{
 use bytes::Bytes;
 use tokio::io::{AsyncRead, AsyncSeek, AsyncWrite, ReadBuf};
 
-/// One that is sent shares its bytes, since openraft asks for it again and again while a member is
-/// down. One that is received has its own.
+/// A snapshot that is either being sent or being received. The other of its two halves is empty.
 #[derive(Debug, Default)]
-pub(crate) struct Image {
+pub(crate) struct SnapshotBuffer {
+    /// The bytes are shared, and not copied, because openraft asks for the current snapshot again
+    /// and again while a member is down.
     sent: Cursor<Bytes>,
     received: Cursor<Vec<u8>>,
 }
 
-impl Image {
-    pub(super) fn of(bytes: Bytes) -> Box<Self> {
+impl SnapshotBuffer {
+    pub(super) fn for_sending(bytes: Bytes) -> Box<Self> {
         Box::new(Self { sent: Cursor::new(bytes), ..Self::default() })
     }
 
     pub(super) fn into_bytes(self) -> Bytes {
-        Some(self.sent.into_inner())
-            .filter(|sent| !sent.is_empty())
-            .unwrap_or(self.received.into_inner().into())
+        let sent = self.sent.into_inner();
+        if sent.is_empty() { self.received.into_inner().into() } else { sent }
+    }
+
+    fn len(&self) -> u64 {
+        self.sent.get_ref().len().max(self.received.get_ref().len()) as u64
     }
 }
 
-impl AsyncRead for Image {
+impl AsyncRead for SnapshotBuffer {
     fn poll_read(
         mut self: Pin<&mut Self>,
         cx: &mut Context,
@@ -39,7 +43,7 @@ impl AsyncRead for Image {
     }
 }
 
-impl AsyncWrite for Image {
+impl AsyncWrite for SnapshotBuffer {
     fn poll_write(
         mut self: Pin<&mut Self>,
         cx: &mut Context,
@@ -57,13 +61,16 @@ impl AsyncWrite for Image {
     }
 }
 
-impl AsyncSeek for Image {
+impl AsyncSeek for SnapshotBuffer {
     fn start_seek(mut self: Pin<&mut Self>, to: SeekFrom) -> io::Result<()> {
-        // A peer that names an offset past the end would have the gap filled with zeros.
-        if matches!(to, SeekFrom::Start(at) if at > self.sent.get_ref().len().max(self.received.get_ref().len()) as u64)
+        // The offset comes from a peer. A write past the end would fill the gap with zeros, so one
+        // chunk could take any amount of memory.
+        if let SeekFrom::Start(offset) = to
+            && offset > self.len()
         {
             return Err(io::ErrorKind::UnexpectedEof.into());
         }
+
         Pin::new(&mut self.sent).start_seek(to)?;
         Pin::new(&mut self.received).start_seek(to)
     }
