@@ -12,13 +12,14 @@ use iroh_gossip::{Gossip, api::Event};
 
 #[tokio::main(flavor = "current_thread")]
 async fn main() -> Result<()> {
-    let args = Vec::from_iter(env::args());
+    let args: Vec<String> = env::args().collect();
     let [_, name, port, topic, peers @ ..] = &args[..] else { bail!("too few arguments") };
     let address = |text: &String| {
         let (id, socket) = text.split_once('@').context("a peer is ID@HOST:PORT")?;
         Ok(EndpointAddr::new(id.parse()?).with_ip_addr(socket.parse()?))
     };
-    // One name has one key, so that it can come back as itself.
+
+    // The key follows from the name, so that a peer can be restarted as itself.
     let key = SecretKey::from_bytes(blake3::hash(name.as_bytes()).as_bytes());
     let socket = (Ipv4Addr::LOCALHOST, port.parse()?).into();
     let peer = Peer::spawn(Gossip::builder(), socket, Some(key)).await?;

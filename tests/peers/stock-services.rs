@@ -13,8 +13,10 @@ use serde_json::json;
 
 #[tokio::main]
 async fn main() -> Result<()> {
-    let args = Vec::from_iter(env::args().skip(1));
-    match Vec::from_iter(args.iter().map(String::as_str))[..] {
+    let args: Vec<String> = env::args().skip(1).collect();
+    let args: Vec<&str> = args.iter().map(String::as_str).collect();
+
+    match args[..] {
         ["dht"] => keep(n0_mainline::Testnet::new(8).await?).await,
         ["relay", socket] => {
             let mut config = ServerConfig::default();
@@ -41,6 +43,7 @@ async fn main() -> Result<()> {
     }
 }
 
+/// Says that a service is ready, and keeps it running for good.
 async fn keep<T>(_service: T) -> Result<()> {
     eprintln!("ready");
     pending().await

@@ -28,22 +28,28 @@ use iroh_blobs::{
     store::fs::FsStore,
 };
 
+/// The ALPN of the bare stream.
 const STREAM: &[u8] = b"bare/1";
 /// How many files are imported or exported at once.
 const WIDTH: usize = 32;
+/// How much of the bare stream is read or written at once.
+const BLOCK: usize = 1 << 20;
 
 #[tokio::main]
 async fn main() -> Result<()> {
-    let args = Vec::from_iter(env::args());
+    let args: Vec<String> = env::args().collect();
     let [_, kind, socket, folder, store, ticket @ ..] = &args[..] else {
         bail!("usage: stock-transfer blobs|stream SOCKET FOLDER STORE [TICKET]");
     };
-    let (socket, folder): (SocketAddr, _) = (socket.parse()?, Path::new(folder));
+    let socket: SocketAddr = socket.parse()?;
+    let folder = Path::new(folder);
+
     let builder = Endpoint::builder(presets::Minimal).portmapper_config(PortmapperConfig::Disabled);
     let endpoint = builder.clear_ip_transports().bind_addr(socket)?.bind().await?;
     let addr = EndpointAddr::new(endpoint.id()).with_ip_addr(socket);
     let print = |hash: Hash| serde_json::to_string(&(&addr, hash)).map(|line| println!("{line}"));
     fs::create_dir_all(folder)?;
+
     let ticket = ticket.first().map(|text| serde_json::from_str::<(EndpointAddr, Hash)>(text));
     match (kind.as_str(), ticket.transpose()?) {
         ("blobs", None) => {
@@ -77,7 +83,8 @@ async fn main() -> Result<()> {
 async fn import(store: &FsStore, folder: &Path) -> Result<Hash> {
     let imports = stream::iter(fs::read_dir(folder)?).map(|entry| async {
         let entry = entry?;
-        let (path, mode) = (entry.path(), ImportMode::TryReference);
+        let path = entry.path();
+        let mode = ImportMode::TryReference;
         let tag = store
             .add_path_with_opts(AddPathOptions { path, format: BlobFormat::Raw, mode })
             .await?;
@@ -89,7 +96,8 @@ async fn import(store: &FsStore, folder: &Path) -> Result<Hash> {
 
 async fn export(store: &FsStore, hash: Hash, folder: &Path) -> Result<()> {
     let exports = stream::iter(Collection::load(hash, &**store).await?).map(|(name, hash)| {
-        let (target, mode) = (folder.join(name), ExportMode::TryReference);
+        let target = folder.join(name);
+        let mode = ExportMode::TryReference;
         store.export_with_opts(ExportOptions { hash, mode, target }).finish()
     });
     Ok(exports.buffer_unordered(WIDTH).try_for_each(|_| async { Ok(()) }).await?)
@@ -99,8 +107,8 @@ async fn send(endpoint: &Endpoint, file: fs::File) -> Result<()> {
     let conn = endpoint.accept().await.context("the endpoint closed")?.await?;
     let mut stream = conn.open_uni().await?;
     loop {
-        let mut block = Vec::with_capacity(1 << 20);
-        if (&file).take(1 << 20).read_to_end(&mut block)? == 0 {
+        let mut block = Vec::with_capacity(BLOCK);
+        if (&file).take(BLOCK as u64).read_to_end(&mut block)? == 0 {
             break;
         }
         stream.write_chunk(block.into()).await?;
@@ -112,11 +120,14 @@ async fn send(endpoint: &Endpoint, file: fs::File) -> Result<()> {
 
 async fn receive(endpoint: &Endpoint, addr: EndpointAddr, mut file: fs::File) -> Result<()> {
     let conn = endpoint.connect(addr, STREAM).await?;
-    let (mut stream, (blocks, queue)) = (conn.accept_uni().await?, mpsc::sync_channel::<Bytes>(8));
+    let mut stream = conn.accept_uni().await?;
+
+    // A thread writes the blocks, so that the disk and the network work at the same time.
+    let (blocks, queue) = mpsc::sync_channel::<Bytes>(8);
     let writer = thread::spawn(move || queue.iter().try_for_each(|block| file.write_all(&block)));
     loop {
-        let mut block = Vec::with_capacity(1 << 20);
-        while block.len() < 1 << 20
+        let mut block = Vec::with_capacity(BLOCK);
+        while block.len() < BLOCK
             && tokio::io::AsyncReadExt::read_buf(&mut stream, &mut block).await? > 0
         {}
         if block.is_empty() {

@@ -16,23 +16,27 @@ use dunlin::{
 };
 use futures_util::future::try_join_all;
 
+/// How long the clients write.
 const TIME: Duration = Duration::from_secs(5);
 const VALUE: &[u8] = &[7; 256];
 
 #[tokio::main(flavor = "current_thread")]
 async fn main() -> Result<()> {
-    let args = Vec::from_iter(env::args());
+    let args: Vec<String> = env::args().collect();
     let [_, clients, kind, place] = &args[..] else {
         bail!("usage: stock-writers CLIENTS dunlin|etcd PLACE")
     };
     if kind == "etcd" {
         let etcd = etcd_client::Client::connect([place], None).await?;
         return write(clients.parse()?, async |key| {
-            Ok(etcd.kv_client().put(key, VALUE, None).await.map(drop)?)
+            etcd.kv_client().put(key, VALUE, None).await?;
+            Ok(())
         })
         .await;
     }
-    let (invite, mut config): (Invite, _) = (place.parse()?, Config::default());
+
+    let invite: Invite = place.parse()?;
+    let mut config = Config::default();
     config.network = NetworkMode::Local;
     let node = Node::spawn(&NodeKey::generate(), invite.secret().clone(), config).await?;
     node.membership().join(invite.members().to_vec());
@@ -42,7 +46,9 @@ async fn main() -> Result<()> {
 }
 
 async fn write(clients: usize, put: impl AsyncFn(String) -> Result<()>) -> Result<()> {
+    // The first write finds the leader and connects to it, so it is not timed.
     put("first".into()).await?;
+
     let start = Instant::now();
     let client = async |client| {
         let mut count = 0;

@@ -15,7 +15,7 @@ use iroh_gossip::{
     net::Builder,
 };
 
-/// It has no relay and no outside look-up.
+/// A stock iroh-gossip node. It has no relay and no outside look-up.
 #[derive(Debug, Clone)]
 pub struct Peer {
     /// Its broadcast.
@@ -55,7 +55,9 @@ impl Peer {
         peers.retain(|peer| peer.id != self.endpoint().id());
         let mut options = JoinOptions::with_bootstrap(peers.iter().map(|peer| peer.id));
         options.subscription_capacity = 1 << 20;
-        peers.into_iter().for_each(|peer| self.lookup.add_endpoint_info(peer));
+        for peer in peers {
+            self.lookup.add_endpoint_info(peer);
+        }
         Ok(self.gossip.subscribe_with_opts(topic, options).await?)
     }
 

@@ -1,27 +1,26 @@
-//! What the fuzzer aims at. A target panics if it finds a fault.
+//! The fuzzer's targets. A target panics if it finds a fault.
 //!
-//! A parser is the least of it: a message that is read is also given to the state machine that
-//! would get it, under a true signature, since any member can make one.
+//! A target does more than parse. A message that is read is also given to the state machine that
+//! would get it, under a valid signature, since any member can make one.
 
 mod envelope;
 mod files;
 mod machines;
 mod mutate;
+mod round_trip;
 mod script;
 
 use ciborium::Value;
-use dunlin::{
-    identity::{cbor, internal::format::Format},
-    transport::Invite,
-};
+use dunlin::{identity::cbor, transport::Invite};
 
 pub use self::mutate::mutate;
+use self::round_trip::round_trip;
 use crate::{golden, tree};
 
 /// One thing to fuzz.
 #[derive(Debug, Clone, Copy)]
 pub struct Target {
-    /// What it is asked for by.
+    /// The name by which `cargo xtask fuzz` chooses it.
     pub name: &'static str,
     /// The inputs to start from.
     pub seeds: fn() -> Vec<Vec<u8>>,
@@ -36,14 +35,17 @@ macro_rules! formats {
             name: $name,
             seeds: || [$($format),+].into_iter().flat_map(golden::samples).collect(),
             run: |input| {
-                let chosen = golden::wire_formats().filter(|f| [$($format),+].contains(&f.name));
-                chosen.for_each(|format| _ = settle(format, input));
+                for format in golden::wire_formats() {
+                    if [$($format),+].contains(&format.name) {
+                        round_trip(format, input);
+                    }
+                }
             },
         }
     };
 }
 
-/// All of them.
+/// Every target.
 pub const TARGETS: [Target; 11] = [
     formats!("frames", "frames"),
     formats!("handshake", "hello", "keep", "stream"),
@@ -84,18 +86,12 @@ pub const TARGETS: [Target; 11] = [
     Target { name: "stored", seeds: files::seeds, run: files::read },
 ];
 
-/// Whatever is read must be written in a way that reads as the same. Returns what was written.
-fn settle(format: Format, input: &[u8]) -> Option<Vec<u8>> {
-    let written = (format.rewrite)(input).ok()?;
-    let again = (format.rewrite)(&written);
-    assert_eq!(written, again.unwrap_or_else(|error| panic!("{}: {error}", format.name)));
-    Some(written)
-}
-
 /// A manifest that is accepted names nothing outside its item, and nothing of the user's.
 fn manifest(input: &[u8]) {
     let format = golden::wire_formats().find(|format| format.name == "manifest");
-    let Some(accepted) = settle(format.expect("it is listed"), input) else { return };
+    let Some(accepted) = round_trip(format.expect("the manifest is a wire format"), input) else {
+        return;
+    };
     for (key, value) in tree::parts(&cbor::decode(&accepted).expect("it was just written")) {
         match (&*key, value) {
             ("path", Value::Text(path)) => {
@@ -117,12 +113,16 @@ fn ticket_seeds() -> Vec<Vec<u8>> {
 
 /// The input is tried as a ticket's text, and as its content under a true checksum.
 fn ticket(input: &[u8]) {
+    // A ticket is a version byte, the content and four bytes of checksum, in base 32.
     let mut bytes = [&[1], input].concat();
     bytes.extend(&blake3::hash(&bytes).as_bytes()[..4]);
     let wrapped = format!("dunlin{}", data_encoding::BASE32_NOPAD.encode(&bytes));
     for text in [&*String::from_utf8_lossy(input), &wrapped] {
         let Ok(invite) = text.parse::<Invite>() else { continue };
-        invite.members().iter().for_each(|member| _ = member.to_endpoint_addr());
+        for member in invite.members() {
+            // The result does not matter, as long as the call does not panic.
+            let _ = member.to_endpoint_addr();
+        }
         assert_eq!(invite.to_string().parse(), Ok(invite));
     }
 }

@@ -36,11 +36,17 @@ pub fn samples(name: &str) -> Vec<Vec<u8>> {
 /// Every sample, with its name.
 pub fn lines() -> impl Iterator<Item = (&'static str, Vec<u8>)> {
     let files = [include_str!("../golden/wire.txt"), include_str!("../golden/stored.txt")];
-    let lines = files.into_iter().flat_map(str::lines).filter(|line| !line.starts_with('#'));
-    lines.filter_map(|line| line.split_once(' ')).map(|(name, sample)| {
-        let hex = data_encoding::HEXLOWER.decode(sample.as_bytes());
-        (name, hex.unwrap_or_else(|_| sample.into()))
-    })
+    let mut samples = Vec::new();
+    for line in files.into_iter().flat_map(str::lines) {
+        if !line.starts_with('#')
+            && let Some((name, sample)) = line.split_once(' ')
+        {
+            // A binary sample is in hex, and one of text stands as it is.
+            let hex = data_encoding::HEXLOWER.decode(sample.as_bytes());
+            samples.push((name, hex.unwrap_or_else(|_| sample.into())));
+        }
+    }
+    samples.into_iter()
 }
 
 /// The secret of the samples' cluster.

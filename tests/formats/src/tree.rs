@@ -10,7 +10,7 @@ pub fn read_all(mut bytes: &[u8]) -> Vec<Value> {
     std::iter::from_fn(next).collect()
 }
 
-/// The values one after the other.
+/// Encodes the values one after the other.
 pub fn write_all(values: &[Value]) -> Vec<u8> {
     values.iter().flat_map(cbor::encode).collect()
 }
@@ -24,7 +24,11 @@ pub fn field<'a>(map: &'a mut Value, key: &str) -> Option<&'a mut Value> {
 /// Calls `visit` on every value, the inner ones first, with the nearest key above it.
 pub fn walk(value: &mut Value, key: &str, visit: &mut impl FnMut(&mut Value, &str)) {
     match value {
-        Value::Array(items) => items.iter_mut().for_each(|item| walk(item, key, visit)),
+        Value::Array(items) => {
+            for item in items {
+                walk(item, key, visit);
+            }
+        }
         Value::Map(entries) => {
             for (name, inner) in entries {
                 walk(inner, name.as_text().unwrap_or(key), visit);
@@ -44,11 +48,13 @@ pub fn parts(root: &Value) -> Vec<(String, Value)> {
 
 /// A copy of `root` with another value at this index of its [`parts`].
 pub fn with_part(root: &Value, index: usize, new: &Value) -> Value {
-    let (mut root, mut indices) = (root.clone(), 0..);
+    let mut root = root.clone();
+    let mut visited = 0;
     walk(&mut root, "", &mut |value, _| {
-        if indices.next() == Some(index) {
+        if visited == index {
             value.clone_from(new);
         }
+        visited += 1;
     });
     root
 }

@@ -9,9 +9,15 @@ use crate::{
     tree::{self, field},
 };
 
+/// The kinds of signed body. A signature covers its kind, so a body must be signed as the right one.
 const KINDS: [&str; 4] =
     ["dunlin/member/1", "dunlin/accusation/1", "dunlin/batch/1", "dunlin/announcement/1"];
+const MEMBER: usize = 0;
+const ACCUSATION: usize = 1;
+const BATCH: usize = 2;
+const ANNOUNCEMENT: usize = 3;
 
+/// Any value, as a body of the kind at this index of [`KINDS`].
 #[derive(Serialize, Deserialize)]
 #[serde(transparent)]
 struct Body<const KIND: usize>(Value);
@@ -46,21 +52,23 @@ pub(super) fn seal_all(message: &mut Value) {
 
 /// Gives a batch's header the digest of its payloads.
 pub(super) fn match_digest(message: &mut Value) -> Option<()> {
+    // On the wire, `G` is a batch, `p` its payloads, `h` its header and `d` the digest.
     let batch = field(message, "G")?;
     let hash = blake3::hash(field(batch, "p")?.as_bytes()?);
     *field(field(field(batch, "h")?, "body")?, "d")? = hash.as_bytes()[..16].into();
     Some(())
 }
 
+/// Signs `open` if it is a `{by, body}`. `key` is the field that holds it.
 fn seal(open: &mut Value, key: &str) -> Option<Value> {
     let by = u8::try_from(field(open, "by")?.as_integer()?).ok()?;
     let body = field(open, "body")?.clone();
     Some(match key {
-        "record" => sign(Body::<0>(body), by),
-        "accusations" => sign(Body::<1>(body), by),
-        "h" | "header" | "yours" => sign(Body::<2>(body), by),
-        "latest" => cbor::encode(&sign(Body::<3>(body), by)).into(),
-        _ => sign(Body::<3>(body), by),
+        "record" => sign(Body::<MEMBER>(body), by),
+        "accusations" => sign(Body::<ACCUSATION>(body), by),
+        "h" | "header" | "yours" => sign(Body::<BATCH>(body), by),
+        "latest" => cbor::encode(&sign(Body::<ANNOUNCEMENT>(body), by)).into(),
+        _ => sign(Body::<ANNOUNCEMENT>(body), by),
     })
 }
 

@@ -36,7 +36,9 @@ impl Machine for Membership {
     }
 
     fn receive(&mut self, from: PeerId, message: Value, now: Instant) {
-        decode(message).into_iter().for_each(|message| self.0.handle_message(from, message, now));
+        if let Some(message) = decode(message) {
+            self.0.handle_message(from, message, now);
+        }
     }
 
     fn wake(&mut self, now: Instant) {
@@ -110,7 +112,8 @@ pub(super) struct Announcements(Announcer);
 
 impl Machine for Announcements {
     fn start(now: Instant) -> Self {
-        let (key, cluster) = (golden::key(1), golden::secret().scope());
+        let key = golden::key(1);
+        let cluster = golden::secret().scope();
         Self(Announcer::new(key, cluster, node(1).into(), EPOCH, Default::default(), now))
     }
 
@@ -191,7 +194,7 @@ fn decode<M: DeserializeOwned>(mut message: Value) -> Option<M> {
     cbor::decode(&cbor::encode(&message)).ok()
 }
 
-/// No peer can make a node send what the next one would hold against it.
+/// A node scores down a peer whose message it cannot read. So no input may make a node send one.
 fn check_readable<M: Serialize + DeserializeOwned>(message: &M) {
     cbor::decode::<M>(&cbor::encode(message)).expect("a node reads what a node sends");
 }

@@ -6,8 +6,10 @@ use rand::{RngExt, SeedableRng, rngs::Xoshiro256PlusPlus, seq::IndexedRandom};
 use super::script::node;
 use crate::tree;
 
+/// Numbers at which a limit or an overflow is likely.
 const EDGES: [u64; 9] =
     [0, 1, 255, 1024, 65_535, u32::MAX as u64, u64::MAX / 2 - 1, u64::MAX / 2, u64::MAX];
+/// Names that a path must not hold, or that need care in one.
 const TEXTS: [&str; 9] = ["", ".", "..", "/", "\\", "\0", "LOCAL", "version.ini", "e\u{301}"];
 
 /// Returns `None` if the input is not CBOR. Equal seeds give equal changes.
@@ -16,7 +18,9 @@ pub fn mutate(input: &[u8], seed: u64) -> Option<Vec<u8>> {
     if tree::write_all(&values) != input {
         return None;
     }
-    let (root, rng) = (Value::Array(values), &mut Xoshiro256PlusPlus::seed_from_u64(seed));
+
+    let root = Value::Array(values);
+    let rng = &mut Xoshiro256PlusPlus::seed_from_u64(seed);
     let parts = tree::parts(&root);
     let index = rng.random_range(..parts.len());
     let new = match parts[index].1.clone() {
@@ -29,6 +33,7 @@ pub fn mutate(input: &[u8], seed: u64) -> Option<Vec<u8>> {
         Value::Bool(old) => (!old).into(),
         Value::Text(old) if rng.random() => format!("{old}/{}", TEXTS.choose(rng)?).into(),
         Value::Text(_) => (*TEXTS.choose(rng)?).into(),
+        // These bytes may be a peer's id, and random ones would name nobody.
         Value::Bytes(old) if old.len() == 32 => node(rng.random_range(1..5)).as_bytes()[..].into(),
         Value::Bytes(mut old) => {
             old.resize(rng.random_range(..=2 * old.len() + 1), rng.random());
@@ -42,7 +47,8 @@ pub fn mutate(input: &[u8], seed: u64) -> Option<Vec<u8>> {
 }
 
 fn repeat_or_drop<T: Clone>(mut items: Vec<T>, rng: &mut Xoshiro256PlusPlus) -> Option<Vec<T>> {
-    let (copy, at) = (items.choose(rng)?.clone(), rng.random_range(..items.len()));
+    let copy = items.choose(rng)?.clone();
+    let at = rng.random_range(..items.len());
     if rng.random() {
         items.insert(at, copy);
     } else {

@@ -15,6 +15,7 @@ use super::envelope;
 use crate::{golden, tree};
 
 const MAX_STEPS: usize = 40;
+/// The longest that a script can wait between two steps.
 const MAX_PAUSE: Duration = Duration::from_secs(200);
 /// A machine that asks to be woken more often than this without the time moving on is spinning.
 const MAX_WAKES: usize = 100;
@@ -22,22 +23,27 @@ const MAX_WAKES: usize = 100;
 /// A state machine with what its driver does. After each input it is drained and checked.
 pub(super) trait Machine {
     fn start(now: Instant) -> Self;
+    /// Connects a peer, or loses it.
     fn link(&mut self, peer: PeerAddr, is_up: bool, now: Instant);
     fn receive(&mut self, from: PeerId, message: Value, now: Instant);
+    /// Tells it that a timer is due.
     fn wake(&mut self, now: Instant);
-    /// Returns when to wake it.
+    /// Takes and checks its outputs, and returns when to wake it.
     fn drain(&mut self, now: Instant) -> Option<Instant>;
 }
 
 /// Each golden sample by itself, and all in a row.
 pub(super) fn seeds(formats: &[&str]) -> Vec<Vec<u8>> {
     let step = |from: u8, message| Value::Array(vec![from.into(), 10.into(), message]);
-    let samples = formats.iter().flat_map(|format| golden::samples(format));
-    let steps =
-        Vec::from_iter(samples.flat_map(|bytes| tree::read_all(&bytes)).map(|mut message| {
+    let mut steps = Vec::new();
+    for sample in formats.iter().flat_map(|format| golden::samples(format)) {
+        for mut message in tree::read_all(&sample) {
             envelope::open_all(&mut message);
-            step(2, message)
-        }));
+            steps.push(step(2, message));
+        }
+    }
+
+    // Every script starts by connecting nodes 2 and 3.
     let links = [2, 3].map(|peer| step(peer, true.into()));
     let scripts = steps.chunks(1).chain([&steps[..]]);
     scripts.map(|steps| tree::write_all(&[&links, steps].concat())).collect()
@@ -49,7 +55,8 @@ pub(super) fn play<M: Machine>(input: &[u8]) {
     for step in tree::read_all(input).into_iter().take(MAX_STEPS) {
         let Ok((from, pause, message)) = step.deserialized::<(u8, u32, Value)>() else { continue };
         now = wait(&mut machine, now, Duration::from_millis(pause.into()).min(MAX_PAUSE));
-        // The transport connects nobody to itself.
+
+        // The sender is never node 1, because the transport connects no node to itself.
         match (node(from.max(2)), message) {
             (peer, Value::Bool(is_up)) => machine.link(peer.into(), is_up, now),
             (peer, message) => machine.receive(peer, message, now),
@@ -65,8 +72,10 @@ pub(super) fn node(number: u8) -> PeerId {
     IDS[usize::from(number)]
 }
 
+/// Lets time pass, and wakes the machine whenever it asks. Returns the time at the end.
 fn wait(machine: &mut impl Machine, mut now: Instant, pause: Duration) -> Instant {
-    let (end, mut wakes) = (now + pause, 0);
+    let end = now + pause;
+    let mut wakes = 0;
     while let Some(due) = machine.drain(now).filter(|due| *due <= end) {
         wakes = if now < due { 0 } else { wakes + 1 };
         assert!(wakes < MAX_WAKES, "it spins");

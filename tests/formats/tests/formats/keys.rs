@@ -47,10 +47,13 @@ fn a_golden_signature_holds() {
 #[tokio::test]
 async fn a_handshake_as_the_manual_has_it_is_answered() {
     let bind = async |key: NodeKey| transport::bind(&key, NetworkMode::Local, 0).await.unwrap();
-    let (listener, dialler) = (bind(golden::key(1)).await, bind(golden::key(2)).await);
+    let listener = bind(golden::key(1)).await;
+    let dialler = bind(golden::key(2)).await;
     let transport = Transport::new(listener.clone(), golden::secret(), Default::default()).unwrap();
     let _router = Router::builder(listener.clone()).accept(transport::ALPN, transport).spawn();
 
+    // The dialler uses none of the transport's code. Its proof is bound to this TLS session, so the
+    // one in the golden hello is replaced.
     let connection = dialler.connect(listener.addr(), b"/dunlin/1").await.unwrap();
     let mut session = [0; 32];
     connection.export_keying_material(&mut session, b"EXPORTER-dunlin-proof", b"").unwrap();
@@ -60,6 +63,7 @@ async fn a_handshake_as_the_manual_has_it_is_answered() {
     *tree::field(&mut hello, "proof").unwrap() = proof(b"dialler");
     let hello = cbor::encode(&hello);
 
+    // A frame is its length in four bytes, and then its CBOR.
     let (mut send, mut recv) = connection.open_bi().await.unwrap();
     send.write_all(&[&(hello.len() as u32).to_be_bytes()[..], &hello].concat()).await.unwrap();
     let mut len = [0; 4];

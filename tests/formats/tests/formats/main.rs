@@ -1,5 +1,5 @@
 //! What a release has sent or stored must be read by every later one.
 
-mod fuzz;
 mod keys;
 mod samples;
+mod targets;

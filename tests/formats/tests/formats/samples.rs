@@ -9,7 +9,8 @@ use dunlin::{
 };
 use dunlin_formats::{golden, tree};
 
-/// The maps whose keys are data, and the standard library's `Duration`.
+/// The keys of the maps that cannot gain a field: those whose own keys are data, and the standard
+/// library's `Duration`.
 const NO_STRUCTS: [&str; 9] = [
     "by_last_use",
     "data",
@@ -57,7 +58,9 @@ fn every_sample_is_read_and_written_as_it_was() {
 #[test]
 fn no_sample_has_lost_its_format() {
     let formats = golden::wire_formats().chain(golden::stored_formats());
-    let names = BTreeSet::from_iter(formats.map(|format| format.name));
+    let names: BTreeSet<&str> = formats.map(|format| format.name).collect();
+
+    // A name with a dot is that of a file whose reader takes a path, and has no `Format`.
     for (name, _) in golden::lines().filter(|(name, _)| !name.contains('.')) {
         assert!(names.contains(name), "{name} is gone");
     }
@@ -66,20 +69,25 @@ fn no_sample_has_lost_its_format() {
 /// serde lists an enum's variants when it is given one that it lacks.
 #[test]
 fn every_kind_of_message_has_a_sample() {
-    let (mut known, mut sampled) = (BTreeSet::new(), BTreeSet::new());
+    let mut known = BTreeSet::new();
+    let mut sampled = BTreeSet::new();
     for (format, sample) in wire_samples() {
         for (index, (key, part)) in tree::parts(&sample).iter().enumerate() {
             let Some(name) = variant(part) else { continue };
             sampled.insert((key.clone(), name.to_owned()));
+
             let unknown = cbor::encode(&tree::with_part(&sample, index, &"Unknown".into()));
             let Err(error) = (format.rewrite)(&unknown) else { continue };
+
+            // The message reads: unknown variant `Unknown`, expected one of `A`, `B`, `C`.
             let error = error.to_string();
             let names = error.split('`').skip(3).step_by(2);
             known.extend(names.map(|name| (key.clone(), name.to_owned())));
         }
     }
     assert!(known.len() > 80, "only {} were found", known.len());
-    // That one is openraft's account of a failed disk, which is only logged.
+
+    // `StorageError` is openraft's account of a failed disk, which is only logged.
     let missing = known.difference(&sampled).map(|(_, name)| name);
     assert_eq!(Vec::from_iter(missing), ["StorageError"]);
 }
@@ -90,7 +98,11 @@ fn a_later_field_is_skipped_at_any_depth() {
     for (format, sample) in wire_samples() {
         for (index, (key, part)) in tree::parts(&sample).into_iter().enumerate() {
             let is_struct = variant(&part).is_none() && !NO_STRUCTS.contains(&&*key);
-            let Some(mut fields) = part.into_map().ok().filter(|_| is_struct) else { continue };
+            if !is_struct {
+                continue;
+            }
+            let Value::Map(mut fields) = part else { continue };
+
             fields.insert(0, ("later".into(), Value::Array(vec![1.into(), "two".into()])));
             let later = cbor::encode(&tree::with_part(&sample, index, &Value::Map(fields)));
             let written = (format.rewrite)(&later).map_err(|error| error.to_string());

@@ -19,19 +19,23 @@ fn write_seeds() {
     let seeds = (TARGET.seeds)();
     let Some(corpus) = env::var_os("DUNLIN_FUZZ_CORPUS") else { return };
     for (number, seed) in seeds.iter().enumerate() {
-        fs::write(Path::new(&corpus).join(format!("golden-{number}")), seed).expect("it is there");
+        fs::write(Path::new(&corpus).join(format!("golden-{number}")), seed)
+            .expect("the corpus can be written");
     }
 }
 
 fuzz_target!(init: write_seeds(), |input: &[u8]| (TARGET.run)(input));
 
 fuzz_mutator!(|data: &mut [u8], size: usize, max_size: usize, seed: u32| {
-    let changed = (!seed.is_multiple_of(3)).then(|| mutate(&data[..size], seed.into())).flatten();
-    match changed.filter(|changed| changed.len() <= max_size) {
-        Some(changed) => {
-            data[..changed.len()].copy_from_slice(&changed);
-            changed.len()
-        }
-        None => fuzzer_mutate(data, size, max_size),
+    // Two in three mutations keep the CBOR well-formed, and so get past the parser. The others are
+    // libFuzzer's own changes to the bytes.
+    if !seed.is_multiple_of(3)
+        && let Some(changed) = mutate(&data[..size], seed.into())
+        && changed.len() <= max_size
+    {
+        data[..changed.len()].copy_from_slice(&changed);
+        changed.len()
+    } else {
+        fuzzer_mutate(data, size, max_size)
     }
 });

@@ -10,8 +10,12 @@ fn every_target_stands_its_seeds_and_some_mutations_of_them() {
         let seeds = (target.seeds)();
         assert!(!seeds.is_empty(), "{} has no seed", target.name);
         for (number, input) in (0..100).zip(seeds.iter().cycle()) {
-            let changes = (0..number % 4).map(|change| 4 * number + change);
-            let input = changes.fold(input.clone(), |old, seed| mutate(&old, seed).unwrap_or(old));
+            // Each input gets up to three mutations, and no two mutations share a seed.
+            let mut input = input.clone();
+            for change in 0..number % 4 {
+                input = mutate(&input, 4 * number + change).unwrap_or(input);
+            }
+
             let result = panic::catch_unwind(|| (target.run)(&input));
             assert!(result.is_ok(), "input {number} of {}", target.name);
         }
