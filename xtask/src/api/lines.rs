@@ -58,9 +58,21 @@ fn signatures(owner: &Crate) -> Result<Vec<String>> {
         // The exports cover modules and re-exports, and can also follow them into other crates.
         let inner = &owner.item(&item.id().0.into())["inner"];
         let is_export = inner["module"].is_object() || inner["use"].is_object();
-        if !is_export && !is_inherited(owner, item) {
-            lines.push(item.to_string());
+        if is_export || is_inherited(owner, item) {
+            continue;
         }
+
+        // public-api prints a `_` for each private field of a tuple struct. If all are private,
+        // callers can see neither their number nor that the struct is a tuple.
+        let mut line = item.to_string();
+        let fields = list(&inner["struct"]["kind"]["tuple"]);
+        if !fields.is_empty()
+            && fields.iter().all(Value::is_null)
+            && let Some(start) = line.rfind('(')
+        {
+            line.truncate(start);
+        }
+        lines.push(line);
     }
     Ok(lines)
 }
@@ -88,6 +100,7 @@ fn closed_shape(owner: &Crate, item: &Value) -> Option<String> {
     let parts = match kind.as_str() {
         "enum" => &inner["variants"],
         "trait" => &inner["items"],
+        "struct" if inner["kind"] == "unit" => &Value::Null,
         "struct" => all_public_fields(&inner["kind"]["plain"])?,
         "variant" => all_public_fields(&inner["kind"]["struct"])?,
         _ => return None,

@@ -181,6 +181,9 @@ fn an_addition_breaks_only_what_callers_can_spell_out() {
         ("#[non_exhaustive] pub enum E { A { a: u8, $ } }", "b: u8", true),
         ("pub struct S { pub a: u8, $ }", "b: u8", true),
         ("pub struct S { a: u8, $ }", "pub b: u8", false),
+        ("pub struct S(pub u8, $);", "u8", true),
+        ("pub struct S(u8, $);", "u8", false),
+        ("pub struct S$;", "(u8)", true),
         ("pub trait T { $ }", "fn f();", true),
         ("pub trait T { $ }", "fn f() {}", false),
     ] {
