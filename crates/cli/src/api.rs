@@ -1,10 +1,10 @@
 //! The JSON of the control API, which is also what `--json` prints. Fields may be added, never
 //! changed.
 
-pub(crate) mod library;
-pub(crate) mod raft;
+pub(crate) mod library_types;
+pub(crate) mod raft_types;
 
-use std::{collections::BTreeMap, net::SocketAddr, ops::RangeInclusive, str::FromStr};
+use std::{collections::BTreeMap, net::SocketAddr, str::FromStr};
 
 use data_encoding::{BASE64, HEXLOWER_PERMISSIVE};
 use dunlin::{
@@ -15,14 +15,14 @@ use dunlin::{
 };
 use serde::{Deserialize, Serialize};
 
+/// The path under which the routes are.
 pub(crate) const PREFIX: &str = "/api/v1";
-/// What a bridge's `max_message_size` may be. iroh-gossip takes none smaller.
-pub(crate) const MESSAGE_SIZES: RangeInclusive<i64> = 512..=2 << 20;
 
+/// The body of every answer whose status is 4xx or 5xx.
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct Failure {
     pub(crate) error: String,
-    /// The field of the request that would get past it.
+    /// The field of the request that would get past the failure.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) needs: Option<String>,
 }
@@ -32,6 +32,7 @@ pub(crate) struct Status {
     pub(crate) id: PeerId,
     pub(crate) name: Option<PeerName>,
     pub(crate) addrs: Vec<SocketAddr>,
+    /// How many members are living, this node included.
     pub(crate) members: usize,
     pub(crate) neighbors: Vec<PeerId>,
     pub(crate) tree: Vec<PeerId>,
@@ -59,12 +60,18 @@ pub(crate) struct Member {
 
 impl From<membership::Member> for Member {
     fn from(member: membership::Member) -> Self {
-        let (id, state, profile) = (member.id(), member.state, member.profile);
-        let tags = profile.tags.as_map().clone();
-        Self { id, name: profile.name, role: profile.role, state, tags, location: profile.location }
+        Self {
+            id: member.id(),
+            name: member.profile.name,
+            role: member.profile.role,
+            state: member.state,
+            tags: member.profile.tags.as_map().clone(),
+            location: member.profile.location,
+        }
     }
 }
 
+/// A record of the registry, with the score and the admission of its peer.
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct Peer {
     pub(crate) id: PeerId,
@@ -84,28 +91,25 @@ pub(crate) struct Peer {
 
 impl Peer {
     pub(crate) fn new(record: Record, membership: &Membership) -> Self {
-        let Record { id, name, connected, ping_ms, hops, geo_km, reliability, last_seen, .. } =
-            record;
+        let score = membership.score(record.id);
         Self {
-            id,
-            name,
-            connected,
-            ping_ms,
-            hops,
-            geo_km,
-            reliability,
-            score: membership.score(id).map(|score| score.total),
-            score_parts: membership.score(id).map(
-                |membership::Score { latency, reliability, compliance, .. }| ScoreParts {
-                    latency,
-                    reliability,
-                    compliance,
-                },
-            ),
+            id: record.id,
+            name: record.name,
+            connected: record.connected,
+            ping_ms: record.ping_ms,
+            hops: record.hops,
+            geo_km: record.geo_km,
+            reliability: record.reliability,
+            score: score.as_ref().map(|score| score.total),
+            score_parts: score.map(|score| ScoreParts {
+                latency: score.latency,
+                reliability: score.reliability,
+                compliance: score.compliance,
+            }),
             addrs: record.addr.sockets().to_vec(),
             added: record.added_by_operator,
-            admitted: membership.admission().admits(id),
-            last_seen,
+            admitted: membership.admission().admits(record.id),
+            last_seen: record.last_seen,
         }
     }
 }
@@ -125,6 +129,7 @@ pub(crate) struct Finding {
     pub(crate) cure: String,
 }
 
+/// An address of the web page that logs one browser in.
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct Address {
     pub(crate) url: String,
@@ -144,6 +149,7 @@ pub(crate) struct AddPeer {
     pub(crate) addrs: Vec<SocketAddr>,
 }
 
+/// Whether a peer is admitted, after a change to the registry or the admission.
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct Decision {
     pub(crate) id: PeerId,
@@ -186,28 +192,30 @@ pub(crate) struct Line {
 }
 
 impl Line {
+    /// The line for `event`, or `None` for a kind of event that the API does not carry.
     pub(crate) fn of(event: Event) -> Option<Self> {
-        let blank = |topic, from| Self {
-            topic,
-            from,
-            epoch: None,
-            seq: None,
-            text: None,
-            base64: None,
-            gap: None,
-        };
         match event {
-            Event::Gap(gap) => {
-                Some(Self { gap: Some(gap.missing), ..blank(gap.topic, gap.author) })
-            }
             Event::Message(message) => {
-                let text = str::from_utf8(&message.payload).ok().map(str::to_owned);
-                let base64 = text.is_none().then(|| BASE64.encode(&message.payload));
-                let (epoch, seq) = (Some(message.epoch), Some(message.seq));
-                Some(Self { epoch, seq, text, base64, ..blank(message.topic, message.author) })
+                let mut line = Self::blank(message.topic, message.author);
+                line.epoch = Some(message.epoch);
+                line.seq = Some(message.seq);
+                match str::from_utf8(&message.payload) {
+                    Ok(text) => line.text = Some(text.to_owned()),
+                    Err(_) => line.base64 = Some(BASE64.encode(&message.payload)),
+                }
+                Some(line)
+            }
+            Event::Gap(gap) => {
+                let mut line = Self::blank(gap.topic, gap.author);
+                line.gap = Some(gap.missing);
+                Some(line)
             }
             _ => None,
         }
+    }
+
+    fn blank(topic: Topic, from: PeerId) -> Self {
+        Self { topic, from, epoch: None, seq: None, text: None, base64: None, gap: None }
     }
 }
 
@@ -230,8 +238,9 @@ impl FromStr for GossipTopic {
     type Err = &'static str;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
-        let bytes = HEXLOWER_PERMISSIVE.decode(text.trim().as_bytes()).unwrap_or_default();
-        bytes.try_into().map(Self).or(Err("an iroh-gossip topic is 64 hex digits"))
+        const FORM: &str = "an iroh-gossip topic is 64 hex digits";
+        let bytes = HEXLOWER_PERMISSIVE.decode(text.trim().as_bytes()).map_err(|_| FORM)?;
+        Ok(Self(bytes.try_into().map_err(|_| FORM)?))
     }
 }
 
@@ -265,6 +274,7 @@ pub(crate) enum BridgeEvent {
     Warning {
         text: String,
     },
+    /// An event of a later release.
     #[serde(other)]
     Unknown,
 }

@@ -1,26 +1,33 @@
 //! The command line. The doc comments here are its help text.
 
-mod library;
-pub(crate) mod raft;
+mod library_args;
+mod raft_args;
 
 use std::{
     ffi::OsString,
-    net::{SocketAddr, ToSocketAddrs},
+    net::SocketAddr,
     num::{NonZeroU16, NonZeroU32},
+    ops::RangeInclusive,
     path::PathBuf,
 };
 
-use anyhow::Context;
 use clap::{Parser, Subcommand};
 use dunlin::{
     identity::{PeerName, Role},
     membership::{AdmissionMode, Location},
-    pubsub::Topic,
+    pubsub::{Topic, bridge::MESSAGE_SIZES},
     transport::NetworkMode,
 };
 
-pub(crate) use self::library::{Get, LibraryCommand, Share};
-use crate::api::{GossipTopic, MESSAGE_SIZES};
+pub(crate) use self::{
+    library_args::{Get, LibraryCommand, Share},
+    raft_args::{CatalogCommand, KvCommand, RaftCommand},
+};
+use crate::{
+    api::GossipTopic,
+    parse::{self, TypedPeer},
+    reach::Reach,
+};
 
 const EXAMPLES: &str = "Examples:
   dunlin up --secret-file passphrase.txt    on every machine, in a terminal of its own
@@ -84,13 +91,13 @@ pub(crate) enum Command {
     Library(LibraryCommand),
     /// Read and write the cluster's key-value store
     #[command(subcommand)]
-    Kv(raft::Kv),
+    Kv(KvCommand),
     /// Show or change the Raft group that keeps that store
     #[command(subcommand)]
-    Raft(raft::Raft),
+    Raft(RaftCommand),
     /// Decide which items count, for every node with `--catalog cluster`
     #[command(subcommand)]
-    Catalog(raft::Catalog),
+    Catalog(CatalogCommand),
     /// Open the node's web page, or print its address
     Ui,
     /// Say why peers are not found or transfers are slow
@@ -117,13 +124,13 @@ pub(crate) struct Up {
     #[arg(long)]
     pub(crate) role: Option<Role>,
     /// A label for this node; may be repeated
-    #[arg(long, value_name = "K=V", value_parser = tag)]
+    #[arg(long, value_name = "K=V", value_parser = parse::tag)]
     pub(crate) tag: Vec<(String, String)>,
     /// Where this node stands, in degrees
     #[arg(long, value_name = "LAT,LON", allow_hyphen_values = true)]
     pub(crate) location: Option<Location>,
     /// Join by a ticket from `dunlin invite`; may be repeated [env: DUNLIN_JOIN]
-    // Not parsed here, since the parser's errors would quote the secret.
+    // A ticket is not parsed here, since the parser's errors would quote the secret.
     #[arg(long, value_name = "TICKET")]
     pub(crate) join: Vec<String>,
     /// Join a peer that has the same secret; may be repeated. Where addresses are looked up, the
@@ -140,7 +147,7 @@ pub(crate) struct Up {
     #[arg(long, value_name = "N")]
     pub(crate) port: Option<u16>,
     #[command(flatten)]
-    pub(crate) reach: crate::up::Reach,
+    pub(crate) reach: Reach,
     /// Whom to admit: open or allowlist [default: open]
     #[arg(long, value_name = "MODE")]
     pub(crate) auth: Option<AdmissionMode>,
@@ -152,10 +159,10 @@ pub(crate) struct Up {
     #[arg(long, value_name = "FILE")]
     pub(crate) catalog: Option<PathBuf>,
     /// The most bytes a second to send to other members, such as 500K or 10M, or 0 for no cap
-    #[arg(long, value_name = "RATE", value_parser = rate)]
+    #[arg(long, value_name = "RATE", value_parser = parse::rate)]
     pub(crate) upload_limit: Option<u64>,
     /// The most bytes a second to fetch from them, or 0 for no cap
-    #[arg(long, value_name = "RATE", value_parser = rate)]
+    #[arg(long, value_name = "RATE", value_parser = parse::rate)]
     pub(crate) download_limit: Option<u64>,
     /// Keep a copy of the Raft store, and be one of N founding voters if there is no group yet. 0
     /// keeps none [default: 0]
@@ -165,7 +172,7 @@ pub(crate) struct Up {
     #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true, default_missing_value = "true")]
     pub(crate) no_announcer: Option<bool>,
     /// The control API's address on loopback [default: a free port]
-    #[arg(long, value_name = "ADDR", value_parser = control)]
+    #[arg(long, value_name = "ADDR", value_parser = parse::control)]
     pub(crate) control: Option<SocketAddr>,
     /// How long messages are kept for members that missed them [default: 120]
     #[arg(long, value_name = "SECONDS")]
@@ -201,8 +208,8 @@ pub(crate) enum PeersCommand {
     /// Remember a peer, admit it and join it
     Add {
         /// Its id, and an address from its `dunlin status` unless addresses are looked up
-        #[arg(value_name = "ID@HOST:PORT", value_parser = peer)]
-        peer: (String, Option<String>),
+        #[arg(value_name = "ID@HOST:PORT", value_parser = parse::peer)]
+        peer: TypedPeer,
     },
     /// Forget a peer. One that is alive and admitted is found again
     Remove {
@@ -246,48 +253,11 @@ pub(crate) struct Bridge {
     pub(crate) peer: Vec<String>,
     /// The swarm's limit on a message, with its framing. It must be the same as its members'
     #[arg(long, value_name = "BYTES", default_value_t = 4096)]
-    #[arg(value_parser = clap::value_parser!(u32).range(MESSAGE_SIZES))]
+    #[arg(value_parser = clap::value_parser!(u32).range(message_sizes()))]
     pub(crate) max_message_size: u32,
 }
 
-fn tag(text: &str) -> Result<(String, String), &'static str> {
-    let (key, value) = text.split_once('=').ok_or("a tag is KEY=VALUE")?;
-    Ok((key.to_owned(), value.to_owned()))
-}
-
-pub(crate) fn peer(text: &str) -> Result<(String, Option<String>), &'static str> {
-    const FORM: &str =
-        "a peer is ID@HOST:PORT, with the id and an address from its `dunlin status`";
-    let Some((id, host)) = text.trim().split_once('@') else {
-        return text
-            .trim()
-            .parse()
-            .map(|id: dunlin::identity::PeerId| (id.to_string(), None))
-            .or(Err(FORM));
-    };
-    host.rsplit_once(':')
-        .and_then(|(_, port)| port.parse::<std::num::NonZeroU16>().ok())
-        .ok_or(FORM)?;
-    Ok((id.to_owned(), Some(host.to_owned())))
-}
-
-/// Looks up the `HOST:PORT` of a [`peer`].
-pub(crate) fn sockets(host: Option<&str>) -> anyhow::Result<Vec<SocketAddr>> {
-    let Some(host) = host else { return Ok(Vec::new()) };
-    Ok(host.to_socket_addrs().with_context(|| format!("cannot find {host}"))?.collect())
-}
-
-/// Bytes a second.
-pub(crate) fn rate(text: &str) -> Result<u64, &'static str> {
-    let size = text.trim().trim_end_matches("/s");
-    // To most people `Mb` is megabits, and to the parser it is megabytes.
-    let rate = size.parse().ok().filter(|_| !size.ends_with('b')).map(|bytesize::ByteSize(n)| n);
-    rate.filter(|rate| *rate == 0 || *rate >= 32_000)
-        .ok_or("a rate is at least 32K bytes a second, such as 10M or 1.5MiB, or 0 for no cap")
-}
-
-pub(crate) fn control(text: &str) -> Result<SocketAddr, &'static str> {
-    let addr = text.replacen("localhost", "127.0.0.1", 1).parse::<SocketAddr>().ok();
-    addr.filter(|addr| addr.ip().is_loopback())
-        .ok_or("the control API listens on loopback only, such as 127.0.0.1:7000")
+/// The sizes that a bridge takes, in the type that the argument parser wants.
+fn message_sizes() -> RangeInclusive<i64> {
+    i64::from(*MESSAGE_SIZES.start())..=i64::from(*MESSAGE_SIZES.end())
 }

@@ -1,23 +1,24 @@
-//! Items for the layers above, the simulator and the golden tests.
+//! Items for the binaries and the golden tests.
 //!
 //! They are outside the promise that public items stay: any release may change or remove them.
 
-use std::{
-    io::{self, Write},
-    process::ExitCode,
-};
+use std::process::ExitCode;
 
 use clap::Parser;
 
-pub use crate::up::FORMATS;
-use crate::{Usage, args, commands, output};
+pub use crate::settings::FORMATS;
+use crate::{args::Args, commands, output, usage::Usage};
+
+/// The exit status for wrong usage. The argument parser exits with the same.
+const WRONG_USAGE: u8 = 2;
 
 /// Runs the command that the process was started with.
 pub fn main() -> ExitCode {
-    let Err(error) = commands::run(args::Args::parse()) else { return ExitCode::SUCCESS };
+    let Err(error) = commands::run(Args::parse()) else { return ExitCode::SUCCESS };
     if error.is::<output::ReaderGone>() {
         return ExitCode::SUCCESS;
     }
-    writeln!(io::stderr(), "error: {error:#}").ok();
-    ExitCode::from(if error.is::<Usage>() { 2 } else { 1 })
+
+    output::note(format_args!("error: {error:#}"));
+    if error.is::<Usage>() { ExitCode::from(WRONG_USAGE) } else { ExitCode::FAILURE }
 }

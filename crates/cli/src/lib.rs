@@ -1,19 +1,20 @@
 //! The `dunlin` command: `up` runs a node, and every other command is a client of its control API.
+//!
+//! A command is parsed in `args` and carried out in `commands`, which calls a route of `server`
+//! through `client`. Both ends take their JSON from `api`. `up` settles the `settings`, starts the
+//! node and serves those routes.
 
 mod api;
 mod args;
-mod bridge;
-mod catalog;
 mod client;
 mod commands;
-mod data_dir;
+mod control_files;
 #[doc(hidden)]
 pub mod internal;
 mod output;
+mod parse;
+mod reach;
 mod server;
+mod settings;
 mod up;
-
-/// The command was called wrongly, in a way that the argument parser cannot see.
-#[derive(Debug, thiserror::Error)]
-#[error("{0}")]
-struct Usage(String);
+mod usage;

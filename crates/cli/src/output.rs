@@ -3,6 +3,7 @@
 use std::{
     fmt::Display,
     io::{self, ErrorKind, Write},
+    iter,
 };
 
 use anyhow::{Context, Result};
@@ -13,6 +14,7 @@ use serde::Serialize;
 #[error("standard output is closed")]
 pub(crate) struct ReaderGone;
 
+/// Turns the result of a write to standard output into the command's error.
 pub(crate) fn check(written: io::Result<()>) -> Result<()> {
     match written {
         Err(error) if error.kind() == ErrorKind::BrokenPipe => Err(ReaderGone.into()),
@@ -28,20 +30,58 @@ pub(crate) fn json(value: &impl Serialize) -> Result<()> {
     line(serde_json::to_string(value)?)
 }
 
+/// Prints a line on standard error. A failure there must not fail the command.
 pub(crate) fn note(text: impl Display) {
     writeln!(io::stderr(), "{text}").ok();
+}
+
+/// Prints `value` as JSON if `as_json`, and otherwise the line of `text`.
+pub(crate) fn json_or_line(
+    as_json: bool,
+    value: &impl Serialize,
+    text: impl Display,
+) -> Result<()> {
+    if as_json { json(value) } else { line(text) }
 }
 
 /// Prints rows in aligned columns.
 pub(crate) fn table<const N: usize>(rows: impl IntoIterator<Item = [String; N]>) -> Result<()> {
     let rows: Vec<_> = rows.into_iter().map(|row| row.map(|cell| printable(&cell))).collect();
-    let widths: [usize; N] = std::array::from_fn(|column| {
-        rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0)
-    });
-    rows.iter().try_for_each(|row| {
-        let cells = row.iter().zip(widths).map(|(cell, width)| format!("{cell:width$}"));
-        line(cells.collect::<Vec<_>>().join("  ").trim_end())
-    })
+    let mut widths = [0; N];
+    for row in &rows {
+        for (width, cell) in widths.iter_mut().zip(row) {
+            *width = cell.chars().count().max(*width);
+        }
+    }
+
+    for row in &rows {
+        let cells: Vec<_> =
+            row.iter().zip(widths).map(|(cell, width)| format!("{cell:width$}")).collect();
+        line(cells.join("  ").trim_end())?;
+    }
+    Ok(())
+}
+
+/// Prints a [`table`] whose first row is `header`.
+pub(crate) fn table_with_header<const N: usize>(
+    header: [&str; N],
+    rows: impl IntoIterator<Item = [String; N]>,
+) -> Result<()> {
+    table(iter::once(header.map(String::from)).chain(rows))
+}
+
+/// A table's cell for a value that may be missing.
+pub(crate) fn cell(value: Option<impl Display>) -> String {
+    match value {
+        Some(value) => value.to_string(),
+        None => "-".into(),
+    }
+}
+
+/// A table's cell for a list that may be empty.
+pub(crate) fn list_cell(items: impl IntoIterator<Item = impl Display>) -> String {
+    let items: Vec<_> = items.into_iter().map(|item| item.to_string()).collect();
+    if items.is_empty() { "-".into() } else { items.join(", ") }
 }
 
 /// Escapes what would break the line, or let a peer's text steer the terminal.
@@ -57,14 +97,15 @@ pub(crate) fn printable(text: &str) -> String {
     printable
 }
 
+/// A number of bytes in the largest unit that fits.
 pub(crate) fn size(bytes: u64) -> String {
-    match bytes.checked_ilog(1024).unwrap_or(0).min(4) as usize {
-        0 => format!("{bytes} B"),
-        power => {
-            let unit = ["KiB", "MiB", "GiB", "TiB"][power - 1];
-            format!("{:.1} {unit}", bytes as f64 / 1024_f64.powi(power as i32))
-        }
+    const UNITS: [&str; 5] = ["B", "KiB", "MiB", "GiB", "TiB"];
+    let power = (bytes.checked_ilog(1024).unwrap_or(0) as usize).min(UNITS.len() - 1);
+    if power == 0 {
+        return format!("{bytes} B");
     }
+    let amount = bytes as f64 / 1024_f64.powi(power as i32);
+    format!("{amount:.1} {}", UNITS[power])
 }
 
 #[cfg(test)]

@@ -1,129 +1,110 @@
-//! The control API: its routes, and what they share.
+//! The control API.
+//!
+//! Each module of routes builds its own router, with only the state that its routes need. This file
+//! puts them behind the guards. A caller that hangs up cancels its call.
 
-mod bridge;
+mod bridge_route;
+mod catalog_routes;
 mod doctor;
 mod events;
 mod failure;
 mod guard;
-mod handlers;
-mod library;
+mod library_routes;
 mod metrics;
+mod ndjson;
+mod network;
+mod node_routes;
 mod page;
-mod peers;
-mod raft;
+mod peer_lookup;
+mod peer_routes;
+mod pubsub_routes;
+mod raft_routes;
 mod refusals;
 
-use std::{future::IntoFuture, io, net::SocketAddr, sync::Arc, time::Instant};
+use std::{future::IntoFuture, sync::Arc};
 
-use axum::{
-    Router,
-    extract::DefaultBodyLimit,
-    middleware,
-    routing::{get, post},
-    serve::ListenerExt,
+use anyhow::{Context, Result};
+use axum::{Router, extract::DefaultBodyLimit, middleware, serve::ListenerExt};
+use dunlin::{
+    Node,
+    pubsub::MAX_PAYLOAD,
+    transport::{Events, Refused},
 };
-use dunlin::{Node, library::Library, pubsub::MAX_PAYLOAD, transport::NetworkMode};
 use tokio::net::TcpListener;
-use tokio_util::sync::CancellationToken;
 
-use crate::{api, data_dir::DataDir};
+pub(crate) use self::network::Network;
+use self::{node_routes::NodeControl, page::Logins, refusals::Refusals};
+use crate::api;
 
-/// Room for the longest line, and for what was read with it.
+/// The largest body of a request. `pub` needs room for its longest line and for what was read with
+/// that line.
 const MAX_BODY: usize = 2 * MAX_PAYLOAD;
-/// Room for two values, even if JSON escapes each of their bytes.
-const MAX_VALUES: usize = 13 * dunlin::raft::MAX_VALUE;
 
+/// The running control API.
 pub(crate) struct Server {
-    pub(crate) node: Node,
-    pub(crate) library: Library,
-    pub(crate) network: NetworkMode,
-    pub(crate) services: dunlin::transport::Services,
-    pub(crate) dir: DataDir,
-    pub(crate) addr: SocketAddr,
-    pub(crate) token: String,
-    pub(crate) codes: page::Codes,
-    pub(crate) refusals: refusals::Refusals,
-    pub(crate) started: Instant,
-    /// Cancelled by `down`.
-    pub(crate) stop: CancellationToken,
+    control: Arc<NodeControl>,
 }
 
 impl Server {
-    pub(crate) fn serve(
-        self: Arc<Self>,
+    /// Serves the API of `node` on `listener`, to callers that have `token`. `refusals` are the
+    /// transport's since the start.
+    pub(crate) fn spawn(
         listener: TcpListener,
-    ) -> impl Future<Output = io::Result<()>> {
+        node: &Node,
+        network: Network,
+        token: String,
+        refusals: Events<Refused>,
+    ) -> Result<Self> {
+        let library = node.library().context("the node has no library")?;
+        let data_dir = node.data_dir().context("the node has no data folder")?;
+        let url = format!("http://{}", listener.local_addr()?);
+        let control = NodeControl::new(node, library, &network, &url);
+        let logins = Logins::new(&url, &token);
+        let refusals = Refusals::spawn(refusals);
+        let metrics = metrics::routes(node, library, &refusals);
+
         let routes = Router::new()
-            .route("/status", get(handlers::status))
-            .route("/invite", get(handlers::invite))
-            .route("/down", post(handlers::down))
-            .route("/events", get(events::all))
-            .route("/doctor", post(doctor::doctor))
-            .route("/metrics", get(metrics::metrics))
-            .route("/ui", post(page::address))
-            .route("/members", get(handlers::members))
-            .route("/peers", get(peers::list))
-            .route("/peers/add", post(peers::add))
-            .route("/peers/remove", post(peers::remove))
-            .route("/allow", post(peers::allow))
-            .route("/revoke", post(peers::revoke))
-            .route("/auth", get(peers::auth).post(peers::set_auth))
-            .route("/pub", post(handlers::publish))
-            .route("/sub", get(handlers::subscribe))
-            .route("/bridge", post(bridge::bridge))
-            .route("/library", get(library::status).post(library::switch))
-            .route("/library/events", get(events::library))
-            .route("/share", post(library::share))
-            .route("/ls", get(library::ls))
-            .route("/get", post(library::get))
-            .route("/install", post(library::install))
-            .route("/uninstall", post(library::uninstall))
-            .route("/rm", post(library::remove))
-            .route("/cancel", post(library::cancel))
-            .route("/verify", post(library::verify))
-            .route("/kv/get", post(raft::get))
-            .route("/kv/put", post(raft::put).layer(DefaultBodyLimit::max(MAX_VALUES)))
-            .route("/kv/del", post(raft::del))
-            .route("/kv/cas", post(raft::cas).layer(DefaultBodyLimit::max(MAX_VALUES)))
-            .route("/kv/list", post(raft::list))
-            .route("/kv/watch", post(raft::watch))
-            .route("/raft", get(raft::status))
-            .route("/raft/promote", post(raft::promote))
-            .route("/raft/remove", post(raft::remove))
-            .route("/raft/keep", post(raft::keep))
-            .route("/catalog", get(raft::catalog))
-            .route("/catalog/add", post(raft::add_item))
-            .route("/catalog/remove", post(raft::remove_item));
+            .merge(node_routes::routes(&control))
+            .merge(peer_routes::routes(node.membership()))
+            .merge(pubsub_routes::routes(node.pubsub()))
+            .merge(bridge_route::routes(node.pubsub(), &network))
+            .merge(library_routes::routes(node, library, data_dir))
+            .merge(raft_routes::routes(node.raft(), node.membership()))
+            .merge(catalog_routes::routes(node.raft(), library))
+            .merge(events::routes(node.membership(), library))
+            .merge(doctor::routes(node, library, data_dir, &network, &refusals))
+            .merge(page::routes(&logins))
+            .merge(metrics.clone());
+
+        // A layer wraps only what was added before it. So the page and its login need no token,
+        // and every request must come from this machine.
         let app = Router::new()
             .nest(api::PREFIX, routes)
-            .route("/metrics", get(metrics::metrics))
-            .layer(middleware::from_fn_with_state(self.clone(), guard::token))
-            .merge(page::routes())
+            .merge(metrics)
+            .layer(middleware::from_fn_with_state(Arc::from(token), guard::require_token))
+            .merge(page::public_routes(&logins))
             .layer(DefaultBodyLimit::max(MAX_BODY))
             .layer(middleware::map_response(failure::as_json))
-            .layer(middleware::from_fn(guard::local))
-            .with_state(self);
-        axum::serve(listener.tap_io(|socket| _ = socket.set_nodelay(true)), app).into_future()
+            .layer(middleware::from_fn(guard::require_local));
+
+        // Streams are written a line at a time, and no line should wait for the next.
+        let listener = listener.tap_io(|socket| {
+            socket.set_nodelay(true).ok();
+        });
+        tokio::spawn(axum::serve(listener, app).into_future());
+        Ok(Self { control })
     }
 
     pub(crate) fn url(&self) -> String {
-        format!("http://{}", self.addr)
+        self.control.url().to_owned()
     }
 
     pub(crate) fn status(&self) -> api::Status {
-        let (id, membership) = (self.node.id(), self.node.membership());
-        api::Status {
-            id,
-            name: membership.member(id).and_then(|me| me.profile.name),
-            addrs: self.node.transport().addr().sockets().to_vec(),
-            members: membership.members().iter().filter(|member| member.state.is_living()).count(),
-            neighbors: membership.neighbors().iter().map(|peer| peer.id()).collect(),
-            tree: self.node.pubsub().tree(),
-            control_url: self.url(),
-            network: self.network,
-            relay: self.node.transport().addr().relay().map(str::to_owned),
-            announcer: self.node.discovery().counters(),
-            library: self.library.root().display().to_string(),
-        }
+        self.control.status()
+    }
+
+    /// Waits until `down` is called.
+    pub(crate) async fn asked_to_stop(&self) {
+        self.control.asked_to_stop().await;
     }
 }

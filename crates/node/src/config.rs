@@ -8,22 +8,23 @@ use crate::{discovery, library, membership, pubsub, transport};
 #[derive(Debug, Clone)]
 #[non_exhaustive]
 pub struct Config {
-    /// How far it reaches. Default: the LAN.
+    /// How far the node reaches. Default: the LAN.
     pub network: transport::NetworkMode,
-    /// The UDP port. Default: 0, for a free one.
+    /// The UDP port. Default: 0, for a free one. A node on a data folder tries its last port first.
     pub port: u16,
-    /// Whose relay and address look-up it uses. Default: by the mode.
+    /// Whose relay and address look-up the node uses. Default: by the mode.
     pub services: transport::Services,
-    /// The `HOST:PORT` of some nodes of the DHT on which it meets the others. Default: by the mode,
-    /// with those of [`dht`](Self::dht) as the public ones.
+    /// The `HOST:PORT` of some nodes of the DHT on which this node meets the others. Default: by the
+    /// mode, with those of [`dht`](Self::dht) as the public ones.
     #[cfg(feature = "dht")]
     pub dht_nodes: transport::Provider<Vec<String>>,
-    /// What it says about itself.
+    /// What the node says about itself.
     pub profile: membership::Profile,
-    /// The library's folder. Default: none, for a node without a library.
+    /// The library's folder. Default: none, for a node without a library. A node on a data folder
+    /// then takes `library` in that folder.
     pub library_dir: Option<PathBuf>,
-    /// What it keeps about its peers, and whom it admits. Give each node its own. Default: one in
-    /// memory that admits all.
+    /// What the node keeps about its peers, and whom it admits. Give each node its own. Default: a
+    /// store in memory that admits all, or the store in the node's data folder if it has one.
     pub store: Option<membership::Store>,
     /// The connections.
     pub transport: transport::Config,
@@ -77,8 +78,12 @@ impl Default for Config {
 impl Config {
     /// The settings of the DHT, if one is to be used.
     pub(crate) fn dht_in_use(&self) -> Option<discovery::dht::Config> {
-        let (own, mut config) = (self.dht_nodes.own(), self.dht.clone());
-        own.inspect(|nodes| config.nodes.clone_from(nodes));
-        (own.is_some() || self.dht_nodes.is_public(self.network)).then_some(config)
+        let mut config = self.dht.clone();
+        if let Some(nodes) = self.dht_nodes.own() {
+            config.nodes = nodes.clone();
+        } else if !self.dht_nodes.is_public(self.network) {
+            return None;
+        }
+        Some(config)
     }
 }

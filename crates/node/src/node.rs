@@ -1,43 +1,34 @@
-//! Starts and stops the layers.
+//! The running node: its layers, started in order and stopped in reverse.
 
-use std::time::Duration;
+use std::{path::Path, sync::Arc, time::Duration};
+
+use tokio::time::timeout;
+use tokio_util::sync::{CancellationToken, DropGuard};
 
 #[cfg(feature = "dht")]
-use crate::discovery::dht::{self, Dht};
+use crate::discovery::dht::Dht;
 #[cfg(feature = "mdns")]
 use crate::discovery::lan::Lan;
+#[cfg(feature = "raft")]
+use crate::raft::Raft;
 use crate::{
-    Config,
+    StartError,
+    claim::Claim,
     discovery::Discovery,
-    identity::{ClusterSecret, NodeKey, PeerId},
+    identity::PeerId,
     library::Library,
-    membership::{Membership, Store},
+    membership::{Membership, RegistryConfig, Store},
+    plan::Plan,
     pubsub::PubSub,
-    transport::{self, ALPN, BindError, Invite, Transport, iroh::protocol::Router},
+    transport::{
+        ALPN, Invite, Transport,
+        iroh::protocol::{Router, RouterBuilder},
+    },
 };
 
-/// How long the peers have to acknowledge that the connections are closed.
+/// How long the library and the Raft store have to stop, and how long the peers then have to
+/// acknowledge that the connections are closed.
 const CLOSE_WAIT: Duration = Duration::from_millis(150);
-
-/// A node did not start.
-#[derive(Debug, thiserror::Error)]
-#[non_exhaustive]
-pub enum StartError {
-    /// It cannot listen.
-    #[error(transparent)]
-    Bind(#[from] BindError),
-    /// A layer's settings cannot work.
-    #[error(transparent)]
-    Layer(#[from] transport::StartError),
-    /// The DHT cannot be used with these settings or this secret.
-    #[cfg(feature = "dht")]
-    #[error(transparent)]
-    Dht(#[from] dht::StartError),
-    /// The Raft store cannot be opened, or its settings cannot work.
-    #[cfg(feature = "raft")]
-    #[error(transparent)]
-    Raft(#[from] crate::raft::StartError),
-}
 
 /// A running node. Clones are cheap, and dropping the last stops it without a goodbye, which iroh
 /// logs as an error.
@@ -51,93 +42,141 @@ pub struct Node {
     #[cfg(feature = "dht")]
     dht: Option<Dht>,
     #[cfg(feature = "raft")]
-    raft: crate::raft::Raft,
+    raft: Raft,
+    claim: Option<Claim>,
+    /// Ends the node's own tasks. A shutdown cancels it, and so does dropping the last clone.
+    stop: CancellationToken,
+    _stop_on_drop: Arc<DropGuard>,
 }
 
 impl Node {
-    /// Starts, rejoins the peers in its store, and looks for others as its mode allows. Where that
-    /// finds none, [`join`](Membership::join) them or invite them.
-    pub async fn spawn(
-        key: &NodeKey,
-        secret: ClusterSecret,
-        mut config: Config,
-    ) -> Result<Self, StartError> {
+    /// Starts the layers from the lowest up, on the endpoint of `router`.
+    pub(crate) async fn start(plan: Plan, router: RouterBuilder) -> Result<Self, StartError> {
         #[cfg(feature = "dht")]
-        let dht = config.dht_in_use().map(|dht| dht.check(&secret).map(|()| dht)).transpose()?;
-        let endpoint =
-            transport::bind_with(key, config.network, config.port, &config.services).await?;
-        config.transport.only_relay =
-            config.transport.only_relay.or(config.services.relay.own().cloned());
-        let transport = Transport::new(endpoint.clone(), secret, config.transport)?;
-        let store = config.store.unwrap_or_else(|| Store::in_memory(Default::default()));
+        let dht_config = plan.config.dht_in_use();
+        let mut config = plan.config;
+        let stop = CancellationToken::new();
+        let stop_on_drop = stop.clone().drop_guard();
+
+        // A node with a relay of its own dials through no other relay that a member names.
+        if config.transport.only_relay.is_none() {
+            config.transport.only_relay = config.services.relay.own().cloned();
+        }
+        let transport = Transport::new(router.endpoint().clone(), plan.secret, config.transport)?;
+        let store = config.store.unwrap_or_else(|| Store::in_memory(RegistryConfig::default()));
         let membership =
             Membership::spawn_with(&transport, config.profile, config.membership, store)?;
         let pubsub = PubSub::spawn(&membership, config.pubsub)?;
         let discovery = Discovery::spawn(&pubsub, config.discovery)?;
+
+        // The Raft store and the library write to the data folder from tasks of their own, which
+        // outlive a dropped node for a moment. No other node may have the folder until they end.
         #[cfg(feature = "raft")]
-        let raft = crate::raft::Raft::spawn(&discovery, config.raft).await?;
-        let library = config.library_dir.map(|dir| Library::spawn(&discovery, dir, config.library));
-        let library = library.transpose()?;
-        // After those, so that the first peer finds every service running.
-        let router = Router::builder(endpoint).accept(ALPN, transport).spawn();
+        let raft = Raft::spawn(&discovery, config.raft).await?;
+        #[cfg(feature = "raft")]
+        if let Some(claim) = &plan.claim {
+            let raft = raft.clone();
+            claim.hold_until_stopped(&stop, async move { raft.shutdown().await });
+        }
+        let library = match config.library_dir {
+            Some(dir) => Some(Library::spawn(&discovery, dir, config.library)?),
+            None => None,
+        };
+        if let Some(claim) = &plan.claim
+            && let Some(library) = library.clone()
+        {
+            claim.hold_until_stopped(&stop, async move { library.shutdown().await });
+        }
+
+        // The router starts after the layers, so that the first peer finds every service running.
+        let router = router.accept(ALPN, transport).spawn();
+
+        #[cfg(feature = "mdns")]
+        let lan = match config.lan {
+            Some(lan) if config.network > crate::transport::NetworkMode::Local => {
+                Some(Lan::spawn(&discovery, lan)?)
+            }
+            _ => None,
+        };
+        #[cfg(feature = "dht")]
+        let dht = match dht_config {
+            Some(dht) => Some(Dht::spawn(&discovery, dht)?),
+            None => None,
+        };
+        #[cfg(feature = "raft")]
+        if let Some(follower) = plan.catalog_follower
+            && let Some(library) = library.clone()
+        {
+            let following = follower.run(raft.clone(), library);
+            tokio::spawn(stop.clone().run_until_cancelled_owned(following));
+        }
+
         Ok(Self {
-            #[cfg(feature = "mdns")]
-            lan: (config.lan.filter(|_| config.network > transport::NetworkMode::Local))
-                .map(|lan| Lan::spawn(&discovery, lan))
-                .transpose()?,
-            #[cfg(feature = "dht")]
-            dht: dht.map(|dht| Dht::spawn(&discovery, dht)).transpose()?,
-            #[cfg(feature = "raft")]
-            raft,
             discovery,
             library,
             router,
+            #[cfg(feature = "mdns")]
+            lan,
+            #[cfg(feature = "dht")]
+            dht,
+            #[cfg(feature = "raft")]
+            raft,
+            claim: plan.claim,
+            stop,
+            _stop_on_drop: Arc::new(stop_on_drop),
         })
     }
 
-    /// Its id.
+    /// The node's id.
     pub fn id(&self) -> PeerId {
         self.transport().id()
     }
 
     /// A ticket with the secret, and the addresses of this node and some of its neighbours.
     pub fn invite(&self) -> Invite {
-        let members = [self.transport().addr()].into_iter().chain(self.membership().neighbors());
+        let mut members = vec![self.transport().addr()];
+        members.extend(self.membership().neighbors());
         Invite::new(self.transport().secret().clone(), members)
     }
 
-    /// Its connections.
+    /// The absolute path of the node's data folder, if it was [opened](Self::open) on one.
+    pub fn data_dir(&self) -> Option<&Path> {
+        self.claim.as_ref().map(Claim::path)
+    }
+
+    /// The node's connections.
     pub fn transport(&self) -> &Transport {
         self.membership().transport()
     }
 
-    /// Its neighbours and the member list.
+    /// The node's neighbours and the member list.
     pub fn membership(&self) -> &Membership {
         self.pubsub().membership()
     }
 
-    /// Its broadcast.
+    /// The node's part in the broadcast.
     pub fn pubsub(&self) -> &PubSub {
         self.discovery.pubsub()
     }
 
-    /// Its announcer and directory.
+    /// The node's announcer and directory.
     pub fn discovery(&self) -> &Discovery {
         &self.discovery
     }
 
-    /// Its library, if it was given a [folder](Config::library_dir).
+    /// The node's library, if it has a data folder or was given a
+    /// [folder for one](crate::Config::library_dir).
     pub fn library(&self) -> Option<&Library> {
         self.library.as_ref()
     }
 
-    /// Its mDNS, if that is on.
+    /// The node's mDNS, if that is on.
     #[cfg(feature = "mdns")]
     pub fn lan(&self) -> Option<&Lan> {
         self.lan.as_ref()
     }
 
-    /// Its rendezvous on the DHT, if that is on.
+    /// The node's rendezvous on the DHT, if that is on.
     #[cfg(feature = "dht")]
     pub fn dht(&self) -> Option<&Dht> {
         self.dht.as_ref()
@@ -145,32 +184,45 @@ impl Node {
 
     /// The cluster's key-value store.
     #[cfg(feature = "raft")]
-    pub fn raft(&self) -> &crate::raft::Raft {
+    pub fn raft(&self) -> &Raft {
         &self.raft
     }
 
     /// Sends what is queued, says goodbye and stops, for every clone. It waits for its peers
     /// for 800 ms at most, and for the store to be written.
     pub async fn shutdown(&self) {
+        self.stop.cancel();
         #[cfg(feature = "dht")]
-        self.dht.iter().for_each(Dht::shutdown);
+        if let Some(dht) = &self.dht {
+            dht.shutdown();
+        }
         #[cfg(feature = "mdns")]
-        self.lan.iter().for_each(Lan::shutdown);
-        let stores = async {
-            if let Some(library) = &self.library {
-                library.shutdown().await;
-            }
-        };
-        #[cfg(feature = "raft")]
-        let stores = async { tokio::join!(stores, self.raft.shutdown()) };
-        tokio::time::timeout(CLOSE_WAIT, stores).await.ok();
+        if let Some(lan) = &self.lan {
+            lan.shutdown();
+        }
+        timeout(CLOSE_WAIT, self.stop_library_and_raft()).await.ok();
         self.discovery.shutdown();
-        if !self.pubsub().shutdown().await {
+
+        // The last messages go out before the goodbye, while the node still has neighbours.
+        let is_flushed = self.pubsub().shutdown().await;
+        if !is_flushed {
             tracing::warn!(
                 "the last messages may be lost: a neighbour did not acknowledge them, or there was none"
             );
         }
         self.membership().leave().await;
-        tokio::time::timeout(CLOSE_WAIT, self.router.shutdown()).await.ok();
+        timeout(CLOSE_WAIT, self.router.shutdown()).await.ok();
+    }
+
+    async fn stop_library_and_raft(&self) {
+        let library = async {
+            if let Some(library) = &self.library {
+                library.shutdown().await;
+            }
+        };
+        #[cfg(feature = "raft")]
+        tokio::join!(library, self.raft.shutdown());
+        #[cfg(not(feature = "raft"))]
+        library.await;
     }
 }

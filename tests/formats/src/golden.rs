@@ -25,7 +25,11 @@ pub fn wire_formats() -> impl Iterator<Item = Format> {
 
 /// The files whose readers are private to their crates.
 pub fn stored_formats() -> impl Iterator<Item = Format> {
-    library::proto::STORED_FORMATS.iter().chain(dunlin_cli::internal::FORMATS).copied()
+    library::proto::STORED_FORMATS
+        .iter()
+        .chain(dunlin::internal::FORMATS)
+        .chain(dunlin_cli::internal::FORMATS)
+        .copied()
 }
 
 /// The samples of the format or the file with this name.

@@ -3,7 +3,7 @@
 use anyhow::{Result, ensure};
 use dunlin::library::{Cancelled, Installed, Kept, Removed, Uninstalled, Verified};
 
-use crate::{api::library as api, client::Client, output};
+use crate::{api::library_types as api, client::Client, output};
 
 pub(super) fn install(client: &Client, request: &api::Install, json: bool) -> Result<()> {
     let installed: Installed = client.post("install", request)?;
@@ -16,27 +16,27 @@ pub(super) fn install(client: &Client, request: &api::Install, json: bool) -> Re
             "warning: the place of your {path:?} was needed, so it is now {kept_as:?}"
         ));
     }
-    if json {
-        return output::json(&installed);
-    }
-    let Installed { id, version, path, changed, .. } = installed;
-    let state = if changed { "is now installed" } else { "is already installed" };
-    output::line(format_args!("{id}, version {version}, {state} in {}", path.display()))
+
+    let Installed { id, version, path, changed, .. } = &installed;
+    let state = if *changed { "is now installed" } else { "is already installed" };
+    let text = format!("{id}, version {version}, {state} in {}", path.display());
+    output::json_or_line(json, &installed, text)
 }
 
 pub(super) fn uninstall(client: &Client, request: &api::Delete, json: bool) -> Result<()> {
-    match client.post("uninstall", request)? {
-        uninstalled if json => output::json(&uninstalled),
-        Uninstalled { id, changed: true, .. } => output::line(format_args!("uninstalled {id}")),
-        Uninstalled { id, .. } => output::line(format_args!("{id} is not installed")),
-    }
+    let uninstalled: Uninstalled = client.post("uninstall", request)?;
+    let id = &uninstalled.id;
+    let text = if uninstalled.changed {
+        format!("uninstalled {id}")
+    } else {
+        format!("{id} is not installed")
+    };
+    output::json_or_line(json, &uninstalled, text)
 }
 
 pub(super) fn remove(client: &Client, request: &api::Delete, json: bool) -> Result<()> {
-    match client.post("rm", request)? {
-        removed if json => output::json(&removed),
-        Removed { id, .. } => output::line(format_args!("removed {id}")),
-    }
+    let removed: Removed = client.post("rm", request)?;
+    output::json_or_line(json, &removed, format_args!("removed {}", removed.id))
 }
 
 pub(super) fn cancel(client: &Client, request: &api::Cancel, json: bool) -> Result<()> {
@@ -44,8 +44,11 @@ pub(super) fn cancel(client: &Client, request: &api::Cancel, json: bool) -> Resu
     if json {
         return output::json(&cancelled);
     }
+
     let Cancelled { id, operations, discarded, .. } = cancelled;
-    operations.iter().try_for_each(|kind| output::line(format_args!("stopped: {kind} {id}")))?;
+    for kind in &operations {
+        output::line(format_args!("stopped: {kind} {id}"))?;
+    }
     if discarded {
         output::line(format_args!("deleted the unfinished download of {id}"))?;
     } else if operations.is_empty() {
@@ -56,18 +59,26 @@ pub(super) fn cancel(client: &Client, request: &api::Cancel, json: bool) -> Resu
 
 pub(super) fn verify(client: &Client, request: &api::Verify, json: bool) -> Result<()> {
     let verified: Verified = client.post("verify", request)?;
-    let Verified { id, size, intact, differences, .. } = &verified;
-    // A reader that has gone must not hide the verdict.
-    let printed = if json {
-        output::json(&verified)
-    } else if *intact {
-        output::line(format_args!("{id} is intact ({})", output::size(*size)))
-    } else {
-        differences.iter().try_for_each(|path| output::line(output::printable(path)))
-    };
+    // A closed standard output counts as success, so its error must not hide a changed item.
+    let printed = print_verified(&verified, json);
+    let id = &verified.id;
     ensure!(
-        intact,
+        verified.intact,
         "{id} has changed; if that is not your own work, `dunlin get {id} --force` fetches it again"
     );
     printed
+}
+
+fn print_verified(verified: &Verified, json: bool) -> Result<()> {
+    if json {
+        return output::json(verified);
+    }
+    if verified.intact {
+        let size = output::size(verified.size);
+        return output::line(format_args!("{} is intact ({size})", verified.id));
+    }
+    for path in &verified.differences {
+        output::line(output::printable(path))?;
+    }
+    Ok(())
 }

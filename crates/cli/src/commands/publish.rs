@@ -1,89 +1,125 @@
-//! `pub`.
+//! `pub`: publishes a message, a file, or each line of standard input.
 
 use std::{
-    fs::File,
     io::{self, BufRead, BufReader, IsTerminal, Read},
     path::Path,
 };
 
-use anyhow::{Context, Result, ensure};
-use dunlin::{identity::internal::text, pubsub::MAX_PAYLOAD};
+use anyhow::{Context, Result, bail, ensure};
+use dunlin::{
+    identity::internal::text,
+    pubsub::{MAX_PAYLOAD, Topic},
+};
 
-use crate::{api::Published, args::Pub, client::Client, output};
+use super::small_file;
+use crate::{
+    api::Published,
+    args::Pub,
+    client::{Client, Framing},
+    output,
+};
 
 /// How much input is read at once. The whole lines in it go out in one request.
 const READ_AHEAD: usize = 256 << 10;
+/// The longest line that is read: a whole message, and a CRLF.
+const MAX_LINE: u64 = MAX_PAYLOAD as u64 + 2;
+/// The most input in UTF-16, which is held in memory as a whole.
 const MAX_UTF16: u64 = 64 << 20;
+const UTF8_BOM: &[u8] = &[0xEF, 0xBB, 0xBF];
+const UTF16_BOMS: [&[u8]; 2] = [&[0xFF, 0xFE], &[0xFE, 0xFF]];
 const UNREADABLE: &str = "cannot read standard input";
 const TOO_LARGE: &str = "is over the limit of 1 MiB for a message";
 
-pub(super) fn run(client: &Client, Pub { topic, message, file }: Pub, json: bool) -> Result<()> {
-    let published = match (message, file) {
-        (Some(message), _) => client.publish(&topic, message.as_encoded_bytes(), false)?,
-        (_, Some(file)) => client.publish(&topic, &read(&file)?, false)?,
-        _ => {
-            if io::stdin().is_terminal() {
-                output::note("publishing each line that you type, until the end of input");
-            }
-            each_line(io::stdin().lock(), |lines| client.publish(&topic, lines, true).map(drop))?
-        }
+pub(super) fn run(client: &Client, args: Pub, json: bool) -> Result<()> {
+    let topic = &args.topic;
+    let published = if let Some(message) = &args.message {
+        client.publish(topic, message.as_encoded_bytes(), Framing::OneMessage)?
+    } else if let Some(file) = &args.file {
+        client.publish(topic, &read_message(file)?, Framing::OneMessage)?
+    } else {
+        publish_input(client, topic)?
     };
-    if json { output::json(&Published { published }) } else { Ok(()) }
+
+    if json {
+        output::json(&Published { published })?;
+    }
+    Ok(())
 }
 
-fn read(path: &Path) -> Result<Vec<u8>> {
-    let mut bytes = Vec::new();
-    File::open(path)
-        .and_then(|file| file.take(MAX_PAYLOAD as u64 + 1).read_to_end(&mut bytes))
-        .with_context(|| format!("cannot read {}", path.display()))?;
-    ensure!(bytes.len() <= MAX_PAYLOAD, "{} {TOO_LARGE}; share its folder", path.display());
+fn read_message(path: &Path) -> Result<Vec<u8>> {
+    let Some(bytes) = small_file::read(path, MAX_PAYLOAD)? else {
+        bail!("{} {TOO_LARGE}; share its folder", path.display());
+    };
     Ok(bytes)
+}
+
+/// Publishes each line of standard input, and returns how many there were.
+fn publish_input(client: &Client, topic: &Topic) -> Result<usize> {
+    if io::stdin().is_terminal() {
+        output::note("publishing each line that you type, until the end of input");
+    }
+    each_line(io::stdin().lock(), |lines| {
+        client.publish(topic, lines, Framing::MessagePerLine)?;
+        Ok(())
+    })
 }
 
 /// Hands `send` the lines of `input` as they come, each ended by `\n`. Returns how many there were.
 fn each_line(input: impl Read, mut send: impl FnMut(&[u8]) -> Result<()>) -> Result<usize> {
-    let input = as_utf8(BufReader::with_capacity(READ_AHEAD, input));
-    let mut input = BufReader::with_capacity(READ_AHEAD, input.context(UNREADABLE)?);
-    let (mut lines, mut line, mut count) = (Vec::new(), Vec::new(), 0);
+    let input = as_utf8(BufReader::with_capacity(READ_AHEAD, input)).context(UNREADABLE)?;
+    let mut input = BufReader::with_capacity(READ_AHEAD, input);
+    let mut batch = Vec::new();
+    let mut line = Vec::new();
+    let mut count = 0;
     loop {
-        if !lines.is_empty() && !input.buffer().contains(&b'\n') {
-            send(&lines)?;
-            lines.clear();
+        // Without a whole line in the buffer the next read may block, so the batch goes out first.
+        if !batch.is_empty() && !input.buffer().contains(&b'\n') {
+            send(&batch)?;
+            batch.clear();
         }
+
         line.clear();
-        let mut limited = input.by_ref().take(MAX_PAYLOAD as u64 + 2);
-        if limited.read_until(b'\n', &mut line).context(UNREADABLE)? == 0 {
+        let read =
+            input.by_ref().take(MAX_LINE).read_until(b'\n', &mut line).context(UNREADABLE)?;
+        if read == 0 {
             return Ok(count);
         }
+        count += 1;
+
         let text = line.strip_suffix(b"\n").unwrap_or(&line);
         let text = text.strip_suffix(b"\r").unwrap_or(text);
-        count += 1;
         ensure!(
             text.len() <= MAX_PAYLOAD,
             "line {count} {TOO_LARGE}; only those before it are sent"
         );
-        lines.extend_from_slice(text);
-        lines.push(b'\n');
+        batch.extend_from_slice(text);
+        batch.push(b'\n');
     }
 }
 
 /// Drops a byte-order mark, and converts UTF-16, which is read to its end first. Anything else
 /// passes as it is, and as it comes.
 fn as_utf8<'a>(mut input: impl BufRead + 'a) -> Result<Box<dyn Read + 'a>> {
-    match input.fill_buf()? {
-        [0xEF, 0xBB, 0xBF, ..] => input.consume(3),
-        [0xFF, 0xFE, ..] | [0xFE, 0xFF, ..] => {
-            let mut bytes = Vec::new();
-            let len = input.take(MAX_UTF16 + 1).read_to_end(&mut bytes)? as u64;
-            ensure!(
-                len <= MAX_UTF16,
-                "it is over the limit of 64 MiB for UTF-16; save it as UTF-8"
-            );
-            return Ok(Box::new(io::Cursor::new(text::decode(&bytes).map_or(bytes, Vec::from))));
-        }
-        _ => {}
+    let start = input.fill_buf()?;
+    if UTF16_BOMS.iter().any(|bom| start.starts_with(bom)) {
+        return Ok(Box::new(io::Cursor::new(read_utf16(input)?)));
+    }
+    if start.starts_with(UTF8_BOM) {
+        input.consume(UTF8_BOM.len());
     }
     Ok(Box::new(input))
+}
+
+fn read_utf16(input: impl Read) -> Result<Vec<u8>> {
+    let mut bytes = Vec::new();
+    let len = input.take(MAX_UTF16 + 1).read_to_end(&mut bytes)? as u64;
+    ensure!(len <= MAX_UTF16, "it is over the limit of 64 MiB for UTF-16; save it as UTF-8");
+
+    match text::decode(&bytes) {
+        Ok(text) => Ok(text.into()),
+        // The input only starts as UTF-16 does, so it passes as it is.
+        Err(_) => Ok(bytes),
+    }
 }
 
 #[cfg(test)]

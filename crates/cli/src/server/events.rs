@@ -1,53 +1,64 @@
-//! One stream of all that happens to the members and the library.
+//! The routes that stream what happens to the members and the library.
 
-use std::convert::Infallible;
+use std::future::ready;
 
-use axum::{body::Body, http::header, response::IntoResponse};
-use dunlin::membership;
+use axum::{Router, extract::State, response::Response, routing::get};
+use dunlin::{
+    library::Library,
+    membership::{Event, Membership},
+};
 use futures_util::{Stream, StreamExt, stream};
-use serde::Serialize;
 use serde_json::{Value, json};
 
-use super::handlers::App;
+use super::ndjson;
 use crate::api;
 
-pub(super) async fn all(server: App) -> impl IntoResponse {
-    let members = stream::unfold(server.node.membership().events(), |mut events| async {
-        Some((events.next().await?, events))
-    });
-    let members = members.filter_map(|event| std::future::ready(describe(event)));
-    lines(stream::select(members, library_events(&server)))
+#[derive(Clone)]
+struct Sources {
+    membership: Membership,
+    library: Library,
 }
 
-pub(super) async fn library(server: App) -> impl IntoResponse {
-    lines(library_events(&server))
+pub(super) fn routes(membership: &Membership, library: &Library) -> Router {
+    Router::new()
+        .route("/events", get(all))
+        .route("/library/events", get(library_only))
+        .with_state(Sources { membership: membership.clone(), library: library.clone() })
 }
 
-/// An answer with a line of JSON for each of `values`.
-pub(super) fn lines(
-    values: impl Stream<Item = impl Serialize> + Send + 'static,
-) -> impl IntoResponse {
-    let line = |value| {
-        Ok::<_, Infallible>(serde_json::to_string(&value).expect("it is plain data") + "\n")
-    };
-    ([(header::CONTENT_TYPE, "application/x-ndjson")], Body::from_stream(values.map(line)))
+async fn all(State(sources): State<Sources>) -> Response {
+    let members = member_events(&sources.membership);
+    ndjson::of_values(stream::select(members, library_events(&sources.library)))
 }
 
-fn library_events(server: &App) -> impl Stream<Item = Value> + use<> {
-    stream::unfold(server.library.events(), |mut events| async {
-        Some((json!(events.next().await?), events))
+async fn library_only(State(sources): State<Sources>) -> Response {
+    ndjson::of_values(library_events(&sources.library))
+}
+
+fn library_events(library: &Library) -> impl Stream<Item = Value> + use<> {
+    stream::unfold(library.events(), |mut events| async {
+        let event = events.next().await?;
+        Some((json!(event), events))
     })
 }
 
-fn describe(event: membership::Event) -> Option<Value> {
-    use membership::Event::*;
-    let (event, detail) = match event {
-        MemberChanged(member) => ("member_changed", json!(api::Member::from(member))),
-        MemberForgotten(id) => ("member_forgotten", json!({"id": id})),
-        NeighborUp(peer) => ("neighbor_up", json!({"id": peer.id()})),
-        NeighborDown(id, _) => ("neighbor_down", json!({"id": id})),
-        Lagged => return Some(json!({"event": "lagged"})),
+fn member_events(membership: &Membership) -> impl Stream<Item = Value> + use<> {
+    let events = stream::unfold(membership.events(), |mut events| async {
+        let event = events.next().await?;
+        Some((event, events))
+    });
+    events.filter_map(|event| ready(describe(event)))
+}
+
+/// Gives an event of the membership the shape that the library's events have.
+fn describe(event: Event) -> Option<Value> {
+    let (name, detail) = match event {
+        Event::MemberChanged(member) => ("member_changed", json!(api::Member::from(member))),
+        Event::MemberForgotten(id) => ("member_forgotten", json!({"id": id})),
+        Event::NeighborUp(peer) => ("neighbor_up", json!({"id": peer.id()})),
+        Event::NeighborDown(id, _) => ("neighbor_down", json!({"id": id})),
+        Event::Lagged => return Some(json!({"event": "lagged"})),
         _ => return None,
     };
-    Some(json!({"event": event, "detail": detail}))
+    Some(json!({"event": name, "detail": detail}))
 }

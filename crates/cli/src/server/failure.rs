@@ -1,36 +1,63 @@
-//! Every failure of the control API is a status and a [`Failure`].
+//! Every failure of the control API is a status and a [`Failure`]. This file says which.
 
 use axum::{
     Json, body,
     http::{StatusCode, header},
     response::{IntoResponse, Response},
 };
-use dunlin::{identity::store::StoreError, library, pubsub::PublishError, raft};
+use dunlin::{
+    ShareError,
+    identity::store::StoreError,
+    library,
+    pubsub::{CheckedPublishError, PublishError, ReservedTopic, bridge},
+    raft,
+};
 
 use crate::api::Failure;
 
+/// The longest text of axum's that is passed on to the caller.
+const MAX_REJECTION: usize = 4096;
+
+/// What a route answers: JSON, or a failure.
+pub(super) type Answer<T> = Result<Json<T>, ApiError>;
+
 #[derive(Debug)]
-pub(super) struct Refusal(StatusCode, Failure);
+pub(super) struct ApiError {
+    status: StatusCode,
+    failure: Failure,
+}
 
-impl Refusal {
+impl ApiError {
     pub(super) fn new(status: StatusCode, error: impl ToString) -> Self {
-        Self(status, Failure { error: error.to_string(), needs: None })
+        Self { status, failure: Failure { error: error.to_string(), needs: None } }
+    }
+
+    /// Names the field of the request that would get past this failure.
+    fn needs(mut self, field: &str) -> Self {
+        self.failure.needs = Some(field.to_owned());
+        self
     }
 }
 
-impl IntoResponse for Refusal {
+impl IntoResponse for ApiError {
     fn into_response(self) -> Response {
-        (self.0, Json(self.1)).into_response()
+        (self.status, Json(self.failure)).into_response()
     }
 }
 
-impl From<StoreError> for Refusal {
+impl From<StoreError> for ApiError {
     fn from(error: StoreError) -> Self {
         Self::new(StatusCode::INTERNAL_SERVER_ERROR, error)
     }
 }
 
-impl From<PublishError> for Refusal {
+impl From<ReservedTopic> for ApiError {
+    fn from(error: ReservedTopic) -> Self {
+        Self::new(StatusCode::BAD_REQUEST, error)
+    }
+}
+
+impl From<PublishError> for ApiError {
     fn from(error: PublishError) -> Self {
         match error {
             PublishError::TooLarge { .. } => Self::new(StatusCode::PAYLOAD_TOO_LARGE, error),
@@ -39,64 +66,119 @@ impl From<PublishError> for Refusal {
     }
 }
 
-impl From<library::Error> for Refusal {
+impl From<CheckedPublishError> for ApiError {
+    fn from(error: CheckedPublishError) -> Self {
+        match error {
+            CheckedPublishError::Failed(error) => error.into(),
+            _ => Self::new(StatusCode::BAD_REQUEST, error),
+        }
+    }
+}
+
+impl From<bridge::StartError> for ApiError {
+    fn from(error: bridge::StartError) -> Self {
+        match error {
+            bridge::StartError::Reserved(_) | bridge::StartError::MessageSize { .. } => {
+                Self::new(StatusCode::BAD_REQUEST, error)
+            }
+            _ => Self::new(StatusCode::INTERNAL_SERVER_ERROR, error),
+        }
+    }
+}
+
+impl From<ShareError> for ApiError {
+    fn from(error: ShareError) -> Self {
+        match error {
+            ShareError::Library(error) => error.into(),
+            _ => Self::new(StatusCode::BAD_REQUEST, error),
+        }
+    }
+}
+
+impl From<library::Error> for ApiError {
     fn from(error: library::Error) -> Self {
         use library::Error::*;
-        let (status, needs) = match error {
-            OwnWork { .. } | OwnFiles { .. } => (StatusCode::CONFLICT, Some("force")),
-            TooLarge { .. } => (StatusCode::UNPROCESSABLE_ENTITY, Some("unlimited")),
-            BadArchive { .. } => (StatusCode::UNPROCESSABLE_ENTITY, None),
+
+        let with = |status| Self::new(status, &error);
+        match &error {
+            OwnWork { .. } | OwnFiles { .. } => with(StatusCode::CONFLICT).needs("force"),
+            Ambiguous { .. } => with(StatusCode::CONFLICT).needs("manifest"),
+            TooLarge { .. } => with(StatusCode::UNPROCESSABLE_ENTITY).needs("unlimited"),
+            NeedsId { .. } => with(StatusCode::BAD_REQUEST).needs("id"),
             InTheWay { .. }
             | InUse { .. }
             | Unremovable { .. }
             | Busy { .. }
-            | Cancelled { .. } => (StatusCode::CONFLICT, None),
+            | Cancelled { .. } => with(StatusCode::CONFLICT),
             NotInCatalog { .. } | Pinned { .. } => {
                 let cure = "change the catalog, or do without it by `dunlin up --catalog none`";
-                return Self::new(StatusCode::FORBIDDEN, format!("{error}; {cure}"));
+                Self::new(StatusCode::FORBIDDEN, format!("{error}; {cure}"))
             }
-            Ambiguous { .. } => (StatusCode::CONFLICT, Some("manifest")),
-            NeedsId { .. } => (StatusCode::BAD_REQUEST, Some("id")),
-            Unshareable { .. } => (StatusCode::BAD_REQUEST, None),
-            NoSource { .. } | NotDownloaded { .. } => (StatusCode::NOT_FOUND, None),
-            BadManifest { .. } => (StatusCode::BAD_GATEWAY, None),
-            NoSpace { .. } => (StatusCode::INSUFFICIENT_STORAGE, None),
-            Stopped => (StatusCode::SERVICE_UNAVAILABLE, None),
-            _ => (StatusCode::INTERNAL_SERVER_ERROR, None),
-        };
-        Self(status, Failure { error: error.to_string(), needs: needs.map(String::from) })
+            BadArchive { .. } => with(StatusCode::UNPROCESSABLE_ENTITY),
+            Unshareable { .. } => with(StatusCode::BAD_REQUEST),
+            NoSource { .. } | NotDownloaded { .. } => with(StatusCode::NOT_FOUND),
+            BadManifest { .. } => with(StatusCode::BAD_GATEWAY),
+            NoSpace { .. } => with(StatusCode::INSUFFICIENT_STORAGE),
+            Stopped => with(StatusCode::SERVICE_UNAVAILABLE),
+            _ => with(StatusCode::INTERNAL_SERVER_ERROR),
+        }
     }
 }
 
-impl From<raft::Error> for Refusal {
+impl From<raft::Error> for ApiError {
     fn from(error: raft::Error) -> Self {
         use raft::Error::*;
-        let (status, cure) = match error {
-            KeySize { len: 0, .. } => (StatusCode::BAD_REQUEST, ""),
-            KeySize { .. } | ValueSize { .. } => (StatusCode::PAYLOAD_TOO_LARGE, ""),
-            Full => (StatusCode::INSUFFICIENT_STORAGE, ""),
-            NoReplica => {
-                (StatusCode::SERVICE_UNAVAILABLE, "; start some with `dunlin up --raft-expect N`")
-            }
-            NoQuorum { .. } => (StatusCode::SERVICE_UNAVAILABLE, ""),
-            TwoGroups { .. } => {
-                (StatusCode::CONFLICT, " with `dunlin raft keep` on one of its replicas")
-            }
-            _ => (StatusCode::CONFLICT, ""),
-        };
-        Self::new(status, format!("{error}{cure}"))
+
+        match error {
+            KeySize { len: 0, .. } => Self::new(StatusCode::BAD_REQUEST, error),
+            KeySize { .. } | ValueSize { .. } => Self::new(StatusCode::PAYLOAD_TOO_LARGE, error),
+            Full => Self::new(StatusCode::INSUFFICIENT_STORAGE, error),
+            NoReplica => Self::new(
+                StatusCode::SERVICE_UNAVAILABLE,
+                format!("{error}; start some with `dunlin up --raft-expect N`"),
+            ),
+            NoQuorum { .. } => Self::new(StatusCode::SERVICE_UNAVAILABLE, error),
+            TwoGroups { .. } => Self::new(
+                StatusCode::CONFLICT,
+                format!("{error} with `dunlin raft keep` on one of its replicas"),
+            ),
+            _ => Self::new(StatusCode::CONFLICT, error),
+        }
     }
 }
 
-/// Rewraps axum's own refusals, which are plain text or empty.
+impl From<raft::CheckedWriteError> for ApiError {
+    fn from(error: raft::CheckedWriteError) -> Self {
+        match error {
+            raft::CheckedWriteError::Failed(error) => failed_write(error),
+            _ => Self::new(StatusCode::BAD_REQUEST, error),
+        }
+    }
+}
+
+/// The failure of a write to the Raft store. Unlike a read, a write that found no quorum in time may
+/// be in the leader's log, and be committed later.
+pub(super) fn failed_write(error: raft::Error) -> ApiError {
+    match error {
+        raft::Error::NoQuorum { .. } => ApiError::new(
+            StatusCode::SERVICE_UNAVAILABLE,
+            format!("{error}; the write may still take effect"),
+        ),
+        _ => error.into(),
+    }
+}
+
+/// Turns axum's own rejections, which are plain text or empty, into a [`Failure`].
 pub(super) async fn as_json(response: Response) -> Response {
-    let (status, kind) = (response.status(), response.headers().get(header::CONTENT_TYPE));
-    if status.is_success() || kind.is_some_and(|kind| kind == "application/json") {
+    let status = response.status();
+    let content_type = response.headers().get(header::CONTENT_TYPE);
+    if status.is_success() || content_type.is_some_and(|kind| kind == "application/json") {
         return response;
     }
-    match body::to_bytes(response.into_body(), 4096).await {
-        Ok(text) if !text.is_empty() => Refusal::new(status, String::from_utf8_lossy(&text)),
-        _ => Refusal::new(status, status),
-    }
-    .into_response()
+
+    let error = match body::to_bytes(response.into_body(), MAX_REJECTION).await {
+        Ok(text) if !text.is_empty() => ApiError::new(status, String::from_utf8_lossy(&text)),
+        _ => ApiError::new(status, status),
+    };
+    error.into_response()
 }

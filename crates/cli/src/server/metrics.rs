@@ -1,43 +1,71 @@
 //! Every layer's figures in Prometheus's format. They are gathered when they are asked for.
 
-use axum::{http::header, response::IntoResponse};
-use dunlin::membership::MemberState;
+use axum::{Router, extract::State, http::header, response::IntoResponse, routing::get};
+use dunlin::{
+    Node,
+    library::Library,
+    membership::{MemberState, Membership},
+};
 use prometheus::{IntCounter, IntGauge, IntGaugeVec, Opts, Registry, TEXT_FORMAT, TextEncoder};
 
-use super::{Server, handlers::App};
+use super::refusals::Refusals;
 
-pub(super) async fn metrics(server: App) -> impl IntoResponse {
-    ([(header::CONTENT_TYPE, TEXT_FORMAT)], gather(&server).expect("the names are sound"))
+/// A metric's name, its line of help, and its value.
+type Figure = (&'static str, &'static str, u64);
+
+#[derive(Clone)]
+struct Sources {
+    node: Node,
+    library: Library,
+    refusals: Refusals,
 }
 
-fn gather(server: &Server) -> prometheus::Result<String> {
+pub(super) fn routes(node: &Node, library: &Library, refusals: &Refusals) -> Router {
+    let sources =
+        Sources { node: node.clone(), library: library.clone(), refusals: refusals.clone() };
+    Router::new().route("/metrics", get(metrics)).with_state(sources)
+}
+
+async fn metrics(State(sources): State<Sources>) -> impl IntoResponse {
+    let text = gather(&sources).expect("the names are valid and distinct");
+    ([(header::CONTENT_TYPE, TEXT_FORMAT)], text)
+}
+
+/// The layers keep their own counts, so each call copies them into a fresh registry.
+fn gather(sources: &Sources) -> prometheus::Result<String> {
     let registry = Registry::new_custom(Some("dunlin".into()), None)?;
-    for (name, help, value) in counters(server) {
+    for (name, help, value) in counters(sources) {
         let counter = IntCounter::new(format!("{name}_total"), help)?;
         counter.inc_by(value);
         registry.register(Box::new(counter))?;
     }
-    for (name, help, value) in gauges(server) {
+    for (name, help, value) in gauges(&sources.node, &sources.library) {
         let gauge = IntGauge::new(name, help)?;
         gauge.set(value as i64);
         registry.register(Box::new(gauge))?;
     }
-    let members = server.node.membership().members();
-    let by_state =
-        IntGaugeVec::new(Opts::new("membership_members", "Members in the list"), &["state"])?;
-    for state in [MemberState::Alive, MemberState::Suspect, MemberState::Dead, MemberState::Left] {
-        let count = members.iter().filter(|member| member.state == state).count();
-        by_state.with_label_values(&[state.to_string()]).set(count as i64);
-    }
-    registry.register(Box::new(by_state))?;
+    registry.register(Box::new(members_by_state(sources.node.membership())?))?;
+
     TextEncoder::new().encode_to_string(&registry.gather())
 }
 
-fn counters(server: &Server) -> Vec<(&'static str, &'static str, u64)> {
-    let (pubsub, announcer) = (server.node.pubsub().counters(), server.node.discovery().counters());
-    let library = server.library.status().counters;
+fn members_by_state(membership: &Membership) -> prometheus::Result<IntGaugeVec> {
+    let members = membership.members();
+    let options = Opts::new("membership_members", "Members in the list");
+    let gauges = IntGaugeVec::new(options, &["state"])?;
+    for state in [MemberState::Alive, MemberState::Suspect, MemberState::Dead, MemberState::Left] {
+        let count = members.iter().filter(|member| member.state == state).count();
+        gauges.with_label_values(&[state.to_string()]).set(count as i64);
+    }
+    Ok(gauges)
+}
+
+fn counters(sources: &Sources) -> Vec<Figure> {
+    let pubsub = sources.node.pubsub().counters();
+    let announcer = sources.node.discovery().counters();
+    let library = sources.library.status().counters;
     vec![
-        ("transport_refusals", "Connections that either end refused", server.refusals.count()),
+        ("transport_refusals", "Connections that either end refused", sources.refusals.total()),
         ("pubsub_published", "Messages that this node published", pubsub.published),
         ("pubsub_received", "Messages of other members", pubsub.received),
         ("pubsub_missed", "Messages that were reported as gaps", pubsub.missed),
@@ -66,9 +94,9 @@ fn counters(server: &Server) -> Vec<(&'static str, &'static str, u64)> {
     ]
 }
 
-fn gauges(server: &Server) -> Vec<(&'static str, &'static str, u64)> {
-    let (node, library, raft) =
-        (&server.node, server.library.status(), server.node.raft().own_status());
+fn gauges(node: &Node, library: &Library) -> Vec<Figure> {
+    let library = library.status();
+    let raft = node.raft().own_status();
     let rate = library.downloads.iter().map(|download| download.rate).sum();
     let tasks = tokio::runtime::Handle::current().metrics().num_alive_tasks();
     vec![
