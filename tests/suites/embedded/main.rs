@@ -1,8 +1,11 @@
 //! The crates as an application embeds them: nodes in one process, over real QUIC on loopback.
 
+mod data_dir;
 mod discovery;
+mod guards;
 #[cfg(target_os = "linux")]
 mod library;
+mod own_protocols;
 mod pubsub;
 mod raft;
 mod settings;
@@ -21,9 +24,14 @@ fn secret() -> ClusterSecret {
     ClusterSecret::from_bytes([1; 32])
 }
 
-async fn node_with(key: &NodeKey, change: impl FnOnce(&mut Config)) -> Node {
+fn local_config() -> Config {
     let mut config = Config::default();
     config.network = NetworkMode::Local;
+    config
+}
+
+async fn node_with(key: &NodeKey, change: impl FnOnce(&mut Config)) -> Node {
+    let mut config = local_config();
     change(&mut config);
     Node::spawn(key, secret(), config).await.unwrap()
 }

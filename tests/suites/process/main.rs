@@ -18,6 +18,7 @@ mod messages;
 #[cfg(target_os = "linux")]
 mod netns;
 mod peers;
+mod program_folder;
 mod raft;
 mod refusals;
 mod released;
