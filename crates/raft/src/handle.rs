@@ -58,6 +58,8 @@ impl Raft {
         let me = transport.id();
 
         let peers = Arc::new(Peers::new(discovery.clone(), config.peers.clone()));
+        // A node that keeps no copy drops the mailbox, so its view stays empty. It still needs a
+        // server, to tell the replicas that greet it that it is none.
         let (host, mailbox) = mailbox::channel();
         let server = Server {
             me,
@@ -171,6 +173,8 @@ impl Raft {
     /// Makes a write, and returns whether it happened. The write applies once, however often this
     /// node has to send it to find the leader.
     pub async fn write(&self, write: Write) -> Result<bool, Error> {
+        // `pending` lives until the call ends or is cancelled. For that long, the replicas keep
+        // this write's outcome.
         let pending = self.session.begin_write();
         self.send_write(pending.id, write).await
     }
@@ -251,6 +255,7 @@ impl Raft {
     }
 
     async fn send_write(&self, id: WriteId, write: Write) -> Result<bool, Error> {
+        // The leader checks too, but this refuses a write at once, also when there is no quorum.
         write.check()?;
         match self.caller.call(Request::Write(Command { id, write })).await? {
             Answer::Done(has_happened) => Ok(has_happened),

@@ -79,6 +79,8 @@ impl Caller {
     ) -> Result<Answer, Error> {
         let first_guess = self.likely_leader();
         let mut call = Call::new(first_guess, timeout, self.discovery_deadline, Instant::now());
+        // The requests are futures of this task, and not tasks of their own. So those that are
+        // still open end with the call.
         let mut open_requests = FuturesUnordered::new();
 
         loop {
@@ -110,12 +112,15 @@ impl Caller {
 
     /// Sends a request to one peer, which may be this node. It has no timeout of its own.
     pub(crate) async fn ask(&self, peer: PeerId, request: Request) -> Answer {
+        // A request to this node itself skips the network, and is answered in this task.
         if peer == self.peers.me() {
             return self.server.answer(peer, request).await;
         }
 
         match self.rpc.call(self.peers.locate(peer), request).await {
             Ok(answer) => answer,
+            // To the call, a peer that cannot be reached is like one that does not lead: it tries
+            // another.
             Err(error) => Answer::Elsewhere {
                 leader: None,
                 reason: format!("{} cannot be reached ({error})", peer.short()),

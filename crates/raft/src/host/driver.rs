@@ -90,10 +90,13 @@ impl Driver {
         let mut run = Run { host, file, greetings: JoinSet::new(), join: JoinSet::new() };
 
         loop {
+            // The driver subscribes to none of discovery's events. It reads the list in each turn,
+            // and a turn comes at least once in each round.
             let now = Instant::now();
             run.host.handle_peers(self.peers.other_replicas(), now);
             self.perform_actions(&mut run).await?;
 
+            // The members are read only here, because the actions above may have started openraft.
             if run.host.poll_timeout() <= now {
                 run.host.handle_timeout(&self.members(), now);
                 self.perform_actions(&mut run).await?;
@@ -145,6 +148,8 @@ impl Driver {
         match input {
             Input::Info { peer, info } => run.host.handle_info(peer, Some(info), Instant::now()),
             Input::Rival { peer, group } => run.host.handle_rival(peer, group),
+            // The host decides nothing about this greeting. It only gets the answer, like that of
+            // any other.
             Input::Greet { peer, reply } => {
                 let hello = Request::Hello { info: run.host.info().clone() };
                 let greeting = greet(self.caller.clone(), peer, hello);
@@ -189,6 +194,8 @@ impl Driver {
             }
             Action::Publish { info, rivals, obstacle } => {
                 let replica = self.replica.clone();
+                // The info and the replica go into one view, so that no request sees an info that
+                // names a group before that group's replica runs.
                 let view = View { info: Some(info), replica, rivals, obstacle };
                 self.mailbox.view.send_replace(view);
             }
@@ -197,6 +204,7 @@ impl Driver {
             ),
             Action::Maintain => {
                 if let Some(replica) = &self.replica {
+                    // The error ends this run, and the supervisor then opens the file again.
                     replica.check_alive().await?;
                     replica.maintain(&self.config).await;
                 }
@@ -205,6 +213,7 @@ impl Driver {
                 run.greetings.spawn(greet(self.caller.clone(), peer, Request::Hello { info }));
             }
             Action::Join { group, id } => {
+                // The search for the leader can take seconds, and the rounds must go on meanwhile.
                 run.join.spawn(join(self.caller.clone(), group, id));
             }
             Action::ReportRival { peer, group } => {

@@ -51,6 +51,8 @@ impl State {
         }
 
         let outcome = self.execute(write, on_change);
+        // A swap that did not match is recorded too. Otherwise a late copy of it could match, after
+        // its caller was told that it did not.
         self.sessions_for(id).record(id, outcome);
         outcome
     }
@@ -69,6 +71,7 @@ impl State {
         let mut entries = Vec::new();
         let mut budget = ByteBudget::new(MAX_PAGE);
         for (key, value) in self.values.range::<str, _>((start, Bound::Unbounded)) {
+            // The keys are sorted, so none after this one has the prefix either.
             if !key.starts_with(prefix) {
                 break;
             }

@@ -125,6 +125,7 @@ impl RaftStateMachine<TypeConfig> for StateMachine {
         I: IntoIterator<Item = Entry<TypeConfig>> + Send,
     {
         let mut results = Vec::new();
+        // All entries go in under one lock, so the watchers wake once for all of them.
         self.applied.send_modify(|applied| {
             for entry in entries {
                 results.push(applied.apply(entry));
@@ -174,6 +175,7 @@ impl RaftSnapshotBuilder<TypeConfig> for StateMachine {
         });
 
         let mut snapshot = encode.await?;
+        // A follower tells the chunks of two transfers apart by this id.
         snapshot.meta.snapshot_id = format!("{:016x}", rand::random::<u64>());
         self.snapshots.save(snapshot.clone()).await?;
         Ok(for_sending(snapshot))

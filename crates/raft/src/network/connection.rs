@@ -159,6 +159,7 @@ impl<C: RaftTypeConfig> Connection<C> {
         };
         let last_sent = in_flight.last_log_id.clone();
 
+        // The wait is stored before it begins, since openraft may drop this future at the await.
         let in_flight = self.in_flight.insert(in_flight);
         let answer = in_flight.answer.get_mut().expect("it is never locked").await;
         self.in_flight = None;

@@ -84,6 +84,7 @@ impl SnapshotStore {
         let _turn = self.turn.lock().await;
 
         let generation = match self.disk.load::<Head>(HEAD).await? {
+            // A snapshot from the leader can overtake one that was being built here.
             Some(head) if head.meta.last_log_id > snapshot.meta.last_log_id => return Ok(()),
             Some(head) => head.generation + 1,
             None => 0,
@@ -93,6 +94,8 @@ impl SnapshotStore {
         let bytes = snapshot.bytes.clone();
         let hash = self.disk.run(move |_| Ok(blake3::hash(&bytes).into())).await?;
         let head = Head { meta: snapshot.meta.clone(), generation, hash };
+        // The old pieces go in the transaction that writes the new head, so the head never names
+        // pieces that are gone.
         let switch = self.disk.write(move |transaction| {
             transaction.open_table(PIECES)?.retain_in(..(generation, 0), |_, _| false)?;
             disk::set(transaction, HEAD, &head)
