@@ -316,7 +316,7 @@ impl Node {
                 Output::Send(to, message) => {
                     self.actions.push(Action::Send(to.id(), Message::PubSub(message)));
                 }
-                Output::SendAfar(message) => {
+                Output::SendToNonNeighbor(message) => {
                     if let Some(to) = self.membership.reserve_peer() {
                         self.actions.push(Action::Send(to.id(), Message::PubSub(message)));
                     }

@@ -30,12 +30,12 @@ impl ProtocolHandler for Echo {
 }
 
 async fn start(secret: &ClusterSecret) -> Fallible<(Router, PubSub)> {
-    // What the program had.
+    // The program already has an endpoint, and a router with its own protocol.
     let builder = Endpoint::builder(presets::Minimal).clear_ip_transports();
     let endpoint = builder.bind_addr("127.0.0.1:0")?.bind().await?;
     let router = Router::builder(endpoint.clone()).accept(ECHO, Echo);
 
-    // What it adds. The endpoint's key is the member's id.
+    // Dunlin's layers go on that endpoint, whose key becomes the member's id.
     let transport = Transport::new(endpoint, secret.clone(), Default::default())?;
     let membership = Membership::spawn(&transport, Default::default(), Default::default())?;
     let pubsub = PubSub::spawn(&membership, Default::default())?;
@@ -44,16 +44,20 @@ async fn start(secret: &ClusterSecret) -> Fallible<(Router, PubSub)> {
 
 #[tokio::main(flavor = "current_thread")]
 async fn main() -> Fallible<()> {
-    let (secret, topic) = (ClusterSecret::generate(), "news".parse()?);
-    let (first, author) = start(&secret).await?;
-    let (second, reader) = start(&secret).await?;
+    let secret = ClusterSecret::generate();
+    let (author_router, author) = start(&secret).await?;
+    let (reader_router, reader) = start(&secret).await?;
     reader.membership().join([author.membership().transport().addr()]);
 
+    // A subscriber gets what is published after it has subscribed.
+    let topic = "news".parse()?;
     let mut news = reader.subscribe(&topic);
     author.publish(&topic, "hello").await?;
     let Some(Event::Message(message)) = news.next().await else { panic!("lost") };
 
-    let connection = second.endpoint().connect(first.endpoint().addr(), ECHO).await?;
+    // The program's own protocol still works on the same endpoints.
+    let author_addr = author_router.endpoint().addr();
+    let connection = reader_router.endpoint().connect(author_addr, ECHO).await?;
     let (mut send, mut recv) = connection.open_bi().await?;
     send.write_all(&message.payload).await?;
     send.finish()?;

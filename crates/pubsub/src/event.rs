@@ -1,12 +1,10 @@
 //! What a subscriber reads.
 
-use std::ops::Range;
-
 use bytes::Bytes;
 
-use crate::{Topic, identity::PeerId, payloads::Payloads};
+use crate::{Topic, identity::PeerId};
 
-/// A message, or word of messages that will not come.
+/// A message, or a report of messages that will not come.
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Event {
@@ -44,8 +42,8 @@ pub struct Message {
     pub epoch: u64,
     /// Its number among the author's messages on this topic in this epoch, from 1.
     pub seq: u64,
-    /// What was published. It shares a buffer of up to 64 KiB with those signed with it, so copy a
-    /// small one that is to be kept for long.
+    /// What was published. It shares a buffer of up to 64 KiB with the payloads that were signed
+    /// with it, so copy a small payload if you keep it for long.
     pub payload: Bytes,
 }
 
@@ -62,71 +60,14 @@ pub struct Gap {
     pub missing: u64,
 }
 
-/// Consecutive messages of one author on one topic. Clones are cheap.
-#[derive(Debug, Clone)]
-pub struct Messages {
-    pub(crate) topic: Topic,
-    pub(crate) author: PeerId,
-    epoch: u64,
-    seqs: Range<u64>,
-    payloads: Payloads,
-    /// The numbers that a validator left out, the highest first.
-    left_out: Vec<u64>,
-}
-
-impl Messages {
-    pub(crate) fn new(
-        topic: Topic,
-        author: PeerId,
-        epoch: u64,
-        seqs: Range<u64>,
-        payloads: Payloads,
-    ) -> Self {
-        Self { topic, author, epoch, seqs, payloads, left_out: Vec::new() }
-    }
-
-    /// With those that a validator has left out.
-    pub(crate) fn total(&self) -> u64 {
-        self.seqs.end - self.seqs.start
-    }
-
-    pub(crate) fn byte_len(&self) -> usize {
-        self.payloads.byte_len() + size_of_val(&self.left_out[..])
-    }
-
-    pub(crate) fn retain(&mut self, mut keep: impl FnMut(&Message) -> bool) {
-        self.left_out.extend(self.clone().filter(|message| !keep(message)).map(|m| m.seq));
-        self.left_out.sort_unstable_by(|a, b| b.cmp(a));
-    }
-}
-
-impl Iterator for Messages {
-    type Item = Message;
-
-    fn next(&mut self) -> Option<Message> {
-        let mut numbered = (&mut self.seqs).zip(&mut self.payloads);
-        let (seq, payload) =
-            numbered.find(|(seq, _)| self.left_out.pop_if(|out| out == seq).is_none())?;
-        let Self { author, epoch, .. } = *self;
-        Some(Message { topic: self.topic.clone(), author, epoch, seq, payload })
-    }
-
-    fn size_hint(&self) -> (usize, Option<usize>) {
-        let len = (self.seqs.end - self.seqs.start) as usize - self.left_out.len();
-        (len, Some(len))
-    }
-}
-
-impl ExactSizeIterator for Messages {}
-
 /// Counts of messages since the start, on all topics.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Counters {
-    /// This node's own.
+    /// The messages that this node has published.
     pub published: u64,
-    /// Those of the other members that it admits.
+    /// The messages that came from other members, if this node admits those members.
     pub received: u64,
-    /// Those that were reported as gaps.
+    /// The messages that were reported as gaps.
     pub missed: u64,
 }

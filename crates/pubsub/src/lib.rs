@@ -13,13 +13,16 @@
 pub mod bridge;
 mod config;
 mod driver;
+mod error;
 mod event;
 mod handle;
 #[doc(hidden)]
 pub mod internal;
+mod messages;
 mod payloads;
 mod proto;
 mod reserved;
+mod shared;
 mod subscription;
 pub mod swarm;
 mod topic;
@@ -27,12 +30,11 @@ mod validator;
 
 pub use config::Config;
 pub use dunlin_membership::{self as membership, identity, transport};
+pub use error::PublishError;
 pub use event::{Counters, Event, Gap, Message};
-pub use handle::{PubSub, PublishError};
+pub use handle::PubSub;
+pub use payloads::MAX_PAYLOAD;
 pub use reserved::{CheckedPublishError, ReservedTopic};
 pub use subscription::Subscription;
 pub use topic::{InvalidTopic, Topic};
 pub use validator::Verdict;
-
-/// The largest payload: 1 MiB.
-pub const MAX_PAYLOAD: usize = 1 << 20;

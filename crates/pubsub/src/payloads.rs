@@ -2,29 +2,31 @@
 
 use std::fmt;
 
-use bytes::Bytes;
+use bytes::{Buf, BufMut, Bytes};
 use serde::{Deserialize, Deserializer, Serialize, de};
 
-use crate::MAX_PAYLOAD;
-
+/// The largest payload: 1 MiB.
+pub const MAX_PAYLOAD: usize = 1 << 20;
 /// The size of the big-endian length in front of each payload.
-pub(crate) const PREFIX: usize = 3;
+pub(crate) const LEN_PREFIX: usize = 3;
 
-/// Half a BLAKE3 hash. Only an author could use a collision, and it can sign two batches anyway.
+/// The first half of a BLAKE3 hash. That is enough, because only an author could make use of a
+/// collision, and an author can sign two different batches anyway.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Digest(#[serde(with = "serde_bytes")] [u8; 16]);
 
-/// It yields the payloads in order, without copying them.
+/// Payloads with a length in front of each. As an iterator, it yields them without copying them.
 #[derive(Debug, Clone, Serialize)]
 #[serde(transparent)]
 pub(crate) struct Payloads(Bytes);
 
 impl Payloads {
-    /// Each must be within [`MAX_PAYLOAD`].
+    /// Copies payloads into one buffer. Each must be within [`MAX_PAYLOAD`].
     pub(crate) fn pack(payloads: &[Bytes]) -> Self {
-        let mut buffer = Vec::with_capacity(payloads.iter().map(|p| PREFIX + p.len()).sum());
+        let len = payloads.iter().map(|payload| LEN_PREFIX + payload.len()).sum();
+        let mut buffer = Vec::with_capacity(len);
         for payload in payloads {
-            buffer.extend_from_slice(&(payload.len() as u32).to_be_bytes()[4 - PREFIX..]);
+            buffer.put_uint(payload.len() as u64, LEN_PREFIX);
             buffer.extend_from_slice(payload);
         }
         Self(buffer.into())
@@ -39,36 +41,42 @@ impl Payloads {
         Digest(std::array::from_fn(|index| hash.as_bytes()[index]))
     }
 
-    /// Whether it is exactly `count` payloads, and no larger than the largest one may be.
+    /// Whether the buffer is exactly `count` payloads, and no larger than one of the largest size.
     pub(crate) fn holds(&self, count: u16) -> bool {
-        let rest = (0..count).try_fold(&self.0[..], |rest, _| rest.get(PREFIX + next_len(rest)?..));
-        rest.is_some_and(<[u8]>::is_empty) && self.0.len() <= PREFIX + MAX_PAYLOAD
+        let mut rest = &self.0[..];
+        for _ in 0..count {
+            let Some(len) = first_len(rest) else { return false };
+            rest = &rest[LEN_PREFIX + len..];
+        }
+        rest.is_empty() && self.0.len() <= LEN_PREFIX + MAX_PAYLOAD
     }
 }
 
-fn next_len(bytes: &[u8]) -> Option<usize> {
-    let [a, b, c] = *bytes.first_chunk::<PREFIX>()?;
-    Some(u32::from_be_bytes([0, a, b, c]) as usize)
+/// The length of the first payload in `bytes`, if all of that payload is there.
+fn first_len(bytes: &[u8]) -> Option<usize> {
+    let (&[high, middle, low], rest) = bytes.split_first_chunk::<LEN_PREFIX>()?;
+    let len = u32::from_be_bytes([0, high, middle, low]) as usize;
+    if len <= rest.len() { Some(len) } else { None }
 }
 
 impl Iterator for Payloads {
     type Item = Bytes;
 
     fn next(&mut self) -> Option<Bytes> {
-        let len = next_len(&self.0).filter(|len| PREFIX + len <= self.0.len())?;
-        bytes::Buf::advance(&mut self.0, PREFIX);
+        let len = first_len(&self.0)?;
+        self.0.advance(LEN_PREFIX);
         Some(self.0.split_to(len))
     }
 }
 
 impl<'de> Deserialize<'de> for Payloads {
-    /// A buffer that the decoder grew would be copied again and again, and have spare room that the
-    /// cache does not count.
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         deserializer.deserialize_bytes(ExactCopy)
     }
 }
 
+/// Copies the bytes once, into a buffer of their exact size. A buffer that the decoder grew would be
+/// copied again and again, and have spare room that the cache does not count.
 struct ExactCopy;
 
 impl de::Visitor<'_> for ExactCopy {
@@ -97,10 +105,17 @@ mod tests {
             payloads in vec(vec(any::<u8>(), 0..300).prop_map(Bytes::from), 1..8),
             cut: usize,
         ) {
-            let (packed, count) = (Payloads::pack(&payloads), payloads.len() as u16);
-            prop_assert!(packed.holds(count) && !packed.holds(count - 1) && !packed.holds(count + 1));
-            prop_assert!(!Payloads(packed.0.slice(..cut % packed.0.len())).holds(count));
-            prop_assert_eq!(Vec::from_iter(packed), payloads);
+            let packed = Payloads::pack(&payloads);
+            let count = payloads.len() as u16;
+            prop_assert!(packed.holds(count));
+            prop_assert!(!packed.holds(count - 1));
+            prop_assert!(!packed.holds(count + 1));
+
+            let shortened = Payloads(packed.0.slice(..cut % packed.0.len()));
+            prop_assert!(!shortened.holds(count));
+
+            let unpacked: Vec<Bytes> = packed.collect();
+            prop_assert_eq!(unpacked, payloads);
         }
     }
 }

@@ -1,4 +1,8 @@
-//! Each subscriber's bounded queue, and the table that fills them.
+//! Each subscriber's bounded queue, and the table through which the driver fills them.
+//!
+//! The driver never waits for a subscriber. When a queue is full, it only counts the messages that
+//! do not fit. The count becomes a gap, which the subscriber reads where those messages would have
+//! been: after the author's queued messages, and before its next.
 
 use std::{
     collections::{BTreeMap, HashMap, VecDeque},
@@ -8,110 +12,131 @@ use std::{
 
 use tokio::sync::Notify;
 
-use crate::{Event, Gap, Topic, event::Messages, identity::PeerId};
+use crate::{Event, Gap, Topic, identity::PeerId, messages::Messages};
 
 /// What a queued batch is charged beside its payloads, so that tiny ones are bounded too.
 const OVERHEAD: usize = 256;
-/// How many authors can be owed a gap. One more ends the subscription.
-const MAX_OWED: usize = 65_536;
+/// How many authors can have a gap pending in one queue. One more ends the subscription.
+const MAX_PENDING_GAPS: usize = 65_536;
 
 /// The messages on one topic, from the moment of subscribing.
 #[derive(Debug)]
 pub struct Subscription(Arc<Queue>);
-
-#[derive(Debug)]
-struct Queue {
-    topic: Topic,
-    since: Instant,
-    max_bytes: usize,
-    state: Mutex<State>,
-    filled: Notify,
-}
-
-#[derive(Debug, Default)]
-struct State {
-    batches: VecDeque<Waiting>,
-    bytes: usize,
-    /// For each author, how many messages are missing after its last in `batches`.
-    owed: BTreeMap<PeerId, u64>,
-    closed: bool,
-}
-
-#[derive(Debug)]
-struct Waiting {
-    missing_before: Option<u64>,
-    messages: Messages,
-    weight: usize,
-}
 
 impl Subscription {
     /// Waits for the next event. There is none once the broadcast has stopped and all are read. It
     /// is safe to cancel.
     pub async fn next(&mut self) -> Option<Event> {
         loop {
-            let closed = self.0.state().closed;
-            match self.try_next() {
-                None if !closed => self.0.filled.notified().await,
-                event => return event,
+            // The flag is read first. Read afterwards, it could hide events that came just before
+            // the queue was closed.
+            let was_closed = self.0.state().closed;
+            let event = self.try_next();
+            if event.is_some() || was_closed {
+                return event;
             }
+            self.0.changed.notified().await;
         }
     }
 
     /// The next event, if one is waiting.
     pub fn try_next(&mut self) -> Option<Event> {
-        let mut state = self.0.state();
+        self.0.pop()
+    }
+}
+
+#[derive(Debug)]
+struct Queue {
+    topic: Topic,
+    subscribed: Instant,
+    max_bytes: usize,
+    state: Mutex<State>,
+    changed: Notify,
+}
+
+#[derive(Debug, Default)]
+struct State {
+    batches: VecDeque<QueuedBatch>,
+    /// The weight of `batches`.
+    bytes: usize,
+    /// For each author, how many messages are missing after its last in `batches`.
+    pending_gaps: BTreeMap<PeerId, u64>,
+    closed: bool,
+}
+
+#[derive(Debug)]
+struct QueuedBatch {
+    /// The size of a gap that is to be read before the messages.
+    missing_before: Option<u64>,
+    messages: Messages,
+    weight: usize,
+}
+
+impl Queue {
+    fn push(&self, messages: &Messages) {
+        let mut state = self.state();
+        if state.closed || state.bytes >= self.max_bytes {
+            state.add_to_gap(messages.author, messages.len() as u64);
+        } else {
+            let missing_before = state.pending_gaps.remove(&messages.author);
+            let weight = messages.byte_len() + OVERHEAD;
+            let messages = messages.clone();
+            state.bytes += weight;
+            state.batches.push_back(QueuedBatch { missing_before, messages, weight });
+        }
+        self.changed.notify_one();
+    }
+
+    fn push_gap(&self, gap: &Gap) {
+        self.state().add_to_gap(gap.author, gap.missing);
+        self.changed.notify_one();
+    }
+
+    fn pop(&self) -> Option<Event> {
+        let gap = |author, missing| Event::Gap(Gap { topic: self.topic.clone(), author, missing });
+        let mut state = self.state();
         while let Some(first) = state.batches.front_mut() {
             if let Some(missing) = first.missing_before.take() {
-                return Some(self.0.gap(first.messages.author, missing));
-            } else if let Some(message) = first.messages.next() {
+                return Some(gap(first.messages.author, missing));
+            }
+            if let Some(message) = first.messages.next() {
                 return Some(Event::Message(message));
             }
             state.bytes -= first.weight;
             state.batches.pop_front();
         }
-        state.owed.pop_first().map(|(author, missing)| self.0.gap(author, missing))
-    }
-}
 
-impl Queue {
-    fn state(&self) -> MutexGuard<'_, State> {
-        self.state.lock().expect("no holder panics")
-    }
-
-    fn gap(&self, author: PeerId, missing: u64) -> Event {
-        Event::Gap(Gap { topic: self.topic.clone(), author, missing })
-    }
-
-    fn push(&self, messages: &Messages) {
-        let mut state = self.state();
-        if state.closed || state.bytes >= self.max_bytes {
-            state.owe(messages.author, messages.len() as u64);
-        } else {
-            let (missing_before, weight) =
-                (state.owed.remove(&messages.author), messages.byte_len() + OVERHEAD);
-            state.bytes += weight;
-            state.batches.push_back(Waiting { missing_before, messages: messages.clone(), weight });
-        }
-        self.filled.notify_one();
+        // With no batch left, each pending gap is the next thing in its author's order.
+        let (author, missing) = state.pending_gaps.pop_first()?;
+        Some(gap(author, missing))
     }
 
     fn close(&self) {
         self.state().closed = true;
-        self.filled.notify_one();
+        self.changed.notify_one();
+    }
+
+    fn state(&self) -> MutexGuard<'_, State> {
+        self.state.lock().expect("no holder panics")
     }
 }
 
 impl State {
-    fn owe(&mut self, author: PeerId, missing: u64) {
+    fn add_to_gap(&mut self, author: PeerId, missing: u64) {
         if self.closed || missing == 0 {
             return;
         }
-        let owed = self.owed.entry(author).or_default();
-        *owed = owed.saturating_add(missing);
-        self.closed |= self.owed.len() > MAX_OWED;
+        let pending = self.pending_gaps.entry(author).or_default();
+        *pending = pending.saturating_add(missing);
+
+        // Forgetting a gap would lose messages silently, so the subscription ends instead.
+        if self.pending_gaps.len() > MAX_PENDING_GAPS {
+            self.closed = true;
+        }
     }
 }
 
+/// The queues of all subscriptions. It holds them weakly, so a dropped subscription frees its queue.
 #[derive(Debug, Default)]
 pub(crate) struct Subscribers {
     queues: HashMap<Topic, Vec<Weak<Queue>>>,
@@ -122,44 +147,58 @@ pub(crate) struct Subscribers {
 
 impl Subscribers {
     pub(crate) fn add(&mut self, topic: &Topic, max_bytes: usize, now: Instant) -> Subscription {
-        self.until_sweep = self.until_sweep.checked_sub(1).unwrap_or_else(|| self.sweep());
-        let state = Mutex::new(State { closed: self.closed, ..State::default() });
-        let queue =
-            Queue { topic: topic.clone(), since: now, max_bytes, state, filled: Notify::new() };
-        let queue = Arc::new(queue);
+        // A sweep visits every queue. It comes once their number has doubled, so that subscribing
+        // takes constant time on average.
+        if self.until_sweep == 0 {
+            self.until_sweep = self.sweep();
+        } else {
+            self.until_sweep -= 1;
+        }
+
+        let queue = Arc::new(Queue {
+            topic: topic.clone(),
+            subscribed: now,
+            max_bytes,
+            state: Mutex::new(State { closed: self.closed, ..State::default() }),
+            changed: Notify::new(),
+        });
         self.queues.entry(topic.clone()).or_default().push(Arc::downgrade(&queue));
         Subscription(queue)
     }
 
-    /// Returns how many are left.
+    pub(crate) fn deliver(&self, messages: &Messages, published: Instant) {
+        for queue in self.subscribed_by(&messages.topic, published) {
+            queue.push(messages);
+        }
+    }
+
+    pub(crate) fn report_gap(&self, gap: &Gap, published: Instant) {
+        for queue in self.subscribed_by(&gap.topic, published) {
+            queue.push_gap(gap);
+        }
+    }
+
+    /// Ends every subscription, and all later ones, once its events have been read.
+    pub(crate) fn close(&mut self) {
+        self.closed = true;
+        for queue in self.queues.values().flatten().filter_map(Weak::upgrade) {
+            queue.close();
+        }
+    }
+
+    /// The queues that had subscribed to `topic` by this time.
+    fn subscribed_by(&self, topic: &Topic, time: Instant) -> impl Iterator<Item = Arc<Queue>> {
+        let queues = self.queues.get(topic).into_iter().flatten().filter_map(Weak::upgrade);
+        queues.filter(move |queue| queue.subscribed <= time)
+    }
+
+    /// Forgets the subscriptions that were dropped, and returns how many are left.
     fn sweep(&mut self) -> usize {
         self.queues.retain(|_, queues| {
             queues.retain(|queue| queue.strong_count() > 0);
             !queues.is_empty()
         });
         self.queues.values().map(Vec::len).sum()
-    }
-
-    pub(crate) fn deliver(&self, messages: &Messages, published: Instant) {
-        self.queues(&messages.topic, published).for_each(|queue| queue.push(messages));
-    }
-
-    pub(crate) fn report(&self, gap: &Gap, published: Instant) {
-        for queue in self.queues(&gap.topic, published) {
-            queue.state().owe(gap.author, gap.missing);
-            queue.filled.notify_one();
-        }
-    }
-
-    /// Those that had subscribed to `topic` by this time.
-    fn queues(&self, topic: &Topic, time: Instant) -> impl Iterator<Item = Arc<Queue>> {
-        let queues = self.queues.get(topic).into_iter().flatten().filter_map(Weak::upgrade);
-        queues.filter(move |queue| queue.since <= time)
-    }
-
-    pub(crate) fn close(&mut self) {
-        self.closed = true;
-        self.queues.values().flatten().filter_map(Weak::upgrade).for_each(|queue| queue.close());
     }
 }
 
@@ -173,13 +212,15 @@ mod tests {
     use crate::payloads::Payloads;
 
     fn message(topic: &Topic, author: u8, seq: u64) -> Messages {
-        let (author, payloads) = (PeerId::from_bytes([author; 32]), Payloads::pack(&["x".into()]));
+        let author = PeerId::from_bytes([author; 32]);
+        let payloads = Payloads::pack(&["x".into()]);
         Messages::new(topic.clone(), author, 1, seq..seq + 1, payloads)
     }
 
     #[test]
     fn what_was_published_before_subscribing_is_left_out() {
-        let (topic, now) = ("t".parse().unwrap(), Instant::now());
+        let topic = "t".parse().unwrap();
+        let now = Instant::now();
         let mut subscribers = Subscribers::default();
         let mut subscription = subscribers.add(&topic, 1000, now + Duration::from_secs(1));
         subscribers.deliver(&message(&topic, 0, 1), now);
@@ -192,8 +233,10 @@ mod tests {
         let mut subscribers = Subscribers::default();
         let mut add =
             |n: usize| subscribers.add(&n.to_string().parse().unwrap(), 1, Instant::now());
-        let kept = Vec::from_iter((0..10).map(&mut add));
-        (10..1000).for_each(|number| drop(add(number)));
+        let kept: Vec<Subscription> = (0..10).map(&mut add).collect();
+        for number in 10..1000 {
+            drop(add(number));
+        }
         assert!(subscribers.queues.len() <= 2 * kept.len() + 1);
     }
 
@@ -205,10 +248,12 @@ mod tests {
         fn gaps_account_for_all_that_a_slow_reader_misses(
             steps in prop::collection::vec(0..3u8, 0..200),
         ) {
-            let (topic, now) = ("t".parse().unwrap(), Instant::now());
+            let topic = "t".parse().unwrap();
+            let now = Instant::now();
             let mut subscribers = Subscribers::default();
             let mut subscription = subscribers.add(&topic, 4 * OVERHEAD, now);
-            let (mut sent, mut read) = ([0; 2], Vec::new());
+            let mut sent = [0; 2];
+            let mut read = Vec::new();
             for step in steps {
                 if let Some(seq) = sent.get_mut(usize::from(step)) {
                     *seq += 1;
@@ -222,10 +267,10 @@ mod tests {
 
             let mut counted = [0; 2];
             for event in read {
+                let count = &mut counted[usize::from(event.author().as_bytes()[0])];
                 match event {
-                    Event::Gap(gap) => counted[usize::from(gap.author.as_bytes()[0])] += gap.missing,
+                    Event::Gap(gap) => *count += gap.missing,
                     Event::Message(message) => {
-                        let count = &mut counted[usize::from(message.author.as_bytes()[0])];
                         *count += 1;
                         prop_assert_eq!(message.seq, *count);
                     }

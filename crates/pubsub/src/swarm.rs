@@ -1,8 +1,8 @@
 //! One broadcast group, on a Dunlin topic or on iroh-gossip.
 //!
 //! [`Swarm`] promises only what both can give. A message may be lost, or come out of order. Nothing
-//! says who wrote it, so it must carry its own signature. One whose bytes equal those of a recent
-//! one may be dropped. And after a restart, a swarm must be told to [`join`](Swarm::join) again.
+//! says who wrote it, so it must carry its own signature. A message may be dropped if a recent one
+//! had the same bytes. After a restart, a swarm must be told to [`join`](Swarm::join) again.
 //!
 //! ```
 //! use dunlin_pubsub::swarm::{Swarm, SwarmError, SwarmEvent};
@@ -19,8 +19,8 @@
 //! ```
 
 #[cfg(feature = "iroh-gossip")]
-mod gossip;
-mod topic;
+mod gossip_swarm;
+mod topic_swarm;
 
 use std::{
     fmt,
@@ -34,8 +34,8 @@ use futures_util::{Stream, StreamExt, stream::BoxStream};
 pub use iroh_gossip;
 
 #[cfg(feature = "iroh-gossip")]
-pub use self::gossip::GossipSwarm;
-pub use self::topic::TopicSwarm;
+pub use self::gossip_swarm::GossipSwarm;
+pub use self::topic_swarm::TopicSwarm;
 use crate::{identity::PeerId, transport::PeerAddr};
 
 /// A group of peers that hear each other's broadcasts.
@@ -46,7 +46,7 @@ pub trait Swarm: Send + Sync + 'static {
     /// The peers that this one is linked to now.
     fn neighbors(&self) -> Vec<PeerId>;
 
-    /// Whether this peer is a living member, if the swarm keeps a list of those.
+    /// Whether this peer is a living member, or `None` if the swarm keeps no list of members.
     fn is_alive(&self, _peer: PeerId) -> Option<bool> {
         None
     }
@@ -67,7 +67,7 @@ pub trait Swarm: Send + Sync + 'static {
 pub enum SwarmEvent {
     /// This peer is now a neighbour.
     NeighborUp(PeerId),
-    /// This peer no longer is.
+    /// This peer is no longer a neighbour.
     NeighborDown(PeerId),
     /// Another peer broadcast this.
     Received(Bytes),

@@ -5,6 +5,8 @@ use std::{fmt, str::FromStr, sync::Arc};
 use serde::{Deserialize, Serialize};
 
 const MAX_LEN: usize = 255;
+/// The start of the topics that Dunlin's own layers use.
+const RESERVED_PREFIX: &str = "dunlin/";
 
 /// A topic: 1 to 255 bytes of text with no control character. Clones are cheap.
 ///
@@ -13,7 +15,7 @@ const MAX_LEN: usize = 255;
 #[serde(try_from = "String")]
 pub struct Topic(Arc<str>);
 
-/// The text is no [`Topic`].
+/// The text is not a valid [`Topic`].
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 #[error("a topic has 1 to {MAX_LEN} bytes, and no control character")]
 #[non_exhaustive]
@@ -27,7 +29,7 @@ impl Topic {
 
     /// Whether it starts with `dunlin/`.
     pub fn is_reserved(&self) -> bool {
-        self.0.starts_with("dunlin/")
+        self.0.starts_with(RESERVED_PREFIX)
     }
 }
 
@@ -35,8 +37,10 @@ impl FromStr for Topic {
     type Err = InvalidTopic;
 
     fn from_str(text: &str) -> Result<Self, InvalidTopic> {
-        let valid = (1..=MAX_LEN).contains(&text.len()) && !text.contains(char::is_control);
-        valid.then(|| Self(text.into())).ok_or(InvalidTopic)
+        if !(1..=MAX_LEN).contains(&text.len()) || text.contains(char::is_control) {
+            return Err(InvalidTopic);
+        }
+        Ok(Self(text.into()))
     }
 }
 

@@ -1,4 +1,4 @@
-//! The application's say in what its subscribers get.
+//! Validators: the application's functions that decide which messages its subscribers get.
 
 use std::{
     collections::HashMap,
@@ -7,7 +7,7 @@ use std::{
     sync::{Arc, Mutex, MutexGuard},
 };
 
-use crate::{Message, Topic, event::Messages};
+use crate::{Message, Topic, messages::Messages};
 
 /// What a [validator](crate::PubSub::set_validator) says of a message.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -15,9 +15,10 @@ use crate::{Message, Topic, event::Messages};
 pub enum Verdict {
     /// The subscribers get it.
     Accept,
-    /// They do not.
+    /// The subscribers do not get it.
     Ignore,
-    /// They do not, and it counts against its author's score. Those that relayed it are not blamed.
+    /// The subscribers do not get it, and it counts against its author's score. The members that
+    /// relayed it are not blamed.
     Reject,
 }
 
@@ -27,22 +28,28 @@ type Validator = Arc<dyn Fn(&Message) -> Verdict + Send + Sync>;
 pub(crate) struct Validators(Mutex<HashMap<Topic, Validator>>);
 
 impl Validators {
-    pub(crate) fn set(&self, topic: &Topic, validator: Option<Validator>) {
-        let _replaced = match validator {
-            Some(validator) => self.table().insert(topic.clone(), validator),
-            None => self.table().remove(topic),
-        };
+    pub(crate) fn set(&self, topic: &Topic, validator: Validator) {
+        // The old validator is dropped after the lock, since that runs the application's code.
+        let _replaced = self.table().insert(topic.clone(), validator);
     }
 
-    /// Leaves out what is not accepted, and returns how many were rejected. No lock is held while a
-    /// validator runs, so it may call the broadcast.
+    pub(crate) fn remove(&self, topic: &Topic) {
+        let _removed = self.table().remove(topic);
+    }
+
+    /// Leaves out the messages that are not accepted, and returns how many were rejected.
     pub(crate) fn apply(&self, messages: &mut Messages) -> usize {
+        // The validator is cloned out of the table, so that it may call the broadcast while it runs.
         let Some(validator) = self.table().get(&messages.topic).cloned() else { return 0 };
+
         let mut rejected = 0;
         messages.retain(|message| {
-            let verdict = catch_unwind(AssertUnwindSafe(|| validator(message))).ok();
-            rejected += usize::from(verdict == Some(Verdict::Reject));
-            verdict == Some(Verdict::Accept)
+            let outcome = catch_unwind(AssertUnwindSafe(|| validator(message)));
+            let verdict = outcome.unwrap_or(Verdict::Ignore);
+            if verdict == Verdict::Reject {
+                rejected += 1;
+            }
+            verdict == Verdict::Accept
         });
         rejected
     }

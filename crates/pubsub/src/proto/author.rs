@@ -1,4 +1,4 @@
-//! Numbers and signs this node's own messages.
+//! Numbers this node's own messages, packs them into batches and signs those.
 
 use std::{
     collections::BTreeMap,
@@ -9,30 +9,46 @@ use std::{
 use bytes::Bytes;
 
 use super::{
-    batch::{Batch, Header, MAX_COUNT},
-    wire::Millis,
+    batch::Batch,
+    header::{Header, MAX_COUNT},
+    millis::Millis,
 };
 use crate::{
     Topic,
     identity::{ClusterScope, NodeKey, PeerId, Signed},
-    payloads::{PREFIX, Payloads},
+    payloads::{LEN_PREFIX, Payloads},
 };
 
 /// Payloads share a signature up to this size. More would save little, and delay the first.
 pub(super) const BATCH_BYTES: usize = 64 << 10;
 /// How many topics are numbered at once. One more starts a new epoch, in which all begin at 1.
 const MAX_TOPICS: usize = 65_536;
+/// Runs that move past the same epoch are spread over this many epochs after it.
+pub(crate) const EPOCH_SPREAD: u64 = 65_536;
+
+/// How far this run has got on one topic.
+#[derive(Debug)]
+struct Progress {
+    next_seq: u64,
+    last_batch: Instant,
+}
+
+/// The batches that have followed each other without a pause.
+#[derive(Debug, Clone, Copy)]
+struct Burst {
+    /// The place of the last batch in it, from 0.
+    index: u32,
+    last_batch: Instant,
+}
 
 /// Who publishes, in which cluster and in which run.
 #[derive(Debug)]
 pub struct Author {
     key: NodeKey,
-    pub(super) cluster: ClusterScope,
-    pub(super) epoch: u64,
-    /// For each topic, the next number and the time of the last batch.
-    topics: BTreeMap<Topic, (u64, Instant)>,
-    /// The last batch's place in its burst, and its time.
-    burst: Option<(u32, Instant)>,
+    cluster: ClusterScope,
+    epoch: u64,
+    topics: BTreeMap<Topic, Progress>,
+    burst: Option<Burst>,
 }
 
 impl Author {
@@ -45,58 +61,98 @@ impl Author {
         self.key.id()
     }
 
-    /// Signs as many of the next payloads as make one batch.
+    pub(super) fn cluster(&self) -> &ClusterScope {
+        &self.cluster
+    }
+
+    pub(super) fn epoch(&self) -> u64 {
+        self.epoch
+    }
+
+    /// Takes as many messages from the front of `queue` as make one batch, and signs them.
     pub(super) fn sign(
         &mut self,
         queue: &mut Peekable<impl Iterator<Item = (Topic, Bytes)>>,
         burst_pause: Duration,
         now: Instant,
     ) -> Option<Batch> {
-        let (topic, first) = queue.next()?;
-        let (mut bytes, mut payloads) = (PREFIX + first.len(), vec![first]);
-        while payloads.len() < MAX_COUNT.into()
-            && let Some((_, payload)) = queue
-                .next_if(|next| next.0 == topic && bytes + PREFIX + next.1.len() <= BATCH_BYTES)
-        {
-            bytes += PREFIX + payload.len();
-            payloads.push(payload);
-        }
+        let (topic, payloads) = take_batch(queue)?;
+        let count = payloads.len() as u16;
+        let payloads = Payloads::pack(&payloads);
+
+        // Forgetting a topic's number within an epoch would make its next messages look like repeats.
         if self.topics.len() >= MAX_TOPICS && !self.topics.contains_key(&topic) {
             self.topics.clear();
             self.epoch += 1;
         }
-        let burst = match self.burst {
-            Some((burst, last)) if now < last + burst_pause => burst.wrapping_add(1),
-            _ => 0,
+        let burst = self.extend_burst(burst_pause, now);
+        let progress =
+            self.topics.entry(topic.clone()).or_insert(Progress { next_seq: 1, last_batch: now });
+        let header = Header {
+            topic,
+            epoch: self.epoch,
+            first_seq: progress.next_seq,
+            count,
+            idle: Millis::between(progress.last_batch, now),
+            burst,
+            digest: payloads.digest(),
         };
-        self.burst = Some((burst, now));
+        *progress = Progress { next_seq: header.end(), last_batch: now };
 
-        let (count, payloads) = (payloads.len() as u16, Payloads::pack(&payloads));
-        let (next_seq, last) = self.topics.entry(topic.clone()).or_insert((1, now));
-        let (first_seq, idle) = (*next_seq, Millis::between(*last, now));
-        let (epoch, digest) = (self.epoch, payloads.digest());
-        let header = Header { topic, epoch, first_seq, count, idle, burst, digest };
-        (*next_seq, *last) = (header.end(), now);
         let header = Signed::new(header, &self.key, &self.cluster);
         Some(Batch { header, payloads: Some(payloads), round: 0, published: now })
     }
 
-    /// Moves past an earlier run, and goes on counting. Only for a node whose batches nobody has
-    /// seen, and which signs them all [`again`](Self::sign_again).
-    pub(super) fn outrun(&mut self, epoch: u64) {
-        // Runs that all start by learning one epoch must not all move to the same.
-        self.epoch = epoch + 1 + self.epoch % 65_536;
+    /// Moves past the epoch of an earlier run, and takes this node's own among `batches` along, with
+    /// their numbers. This is only right while no peer has seen a batch of this run.
+    pub(super) fn move_past_and_sign_again(&mut self, epoch: u64, batches: &mut [Batch]) {
+        self.move_past(epoch);
+        for batch in batches {
+            if batch.author() == self.id() {
+                let header = Header { epoch: self.epoch, ..batch.header.peek().clone() };
+                batch.header = Signed::new(header, &self.key, &self.cluster);
+            }
+        }
     }
 
-    /// Moves past an earlier run, and starts every topic at 1 again.
-    pub(super) fn start_over(&mut self, epoch: u64) {
-        self.outrun(epoch);
+    /// Moves past the epoch of an earlier run, and starts every topic at 1 again.
+    pub(super) fn move_past_and_start_over(&mut self, epoch: u64) {
+        self.move_past(epoch);
         self.topics.clear();
     }
 
-    /// The same batch in the present epoch.
-    pub(super) fn sign_again(&self, batch: Batch) -> Batch {
-        let header = Header { epoch: self.epoch, ..batch.header.peek().clone() };
-        Batch { header: Signed::new(header, &self.key, &self.cluster), ..batch }
+    fn move_past(&mut self, epoch: u64) {
+        // Several runs may learn of the same epoch, and must not all move to the same next one. The
+        // low bits of the epoch that each started in set them apart.
+        self.epoch = epoch + 1 + self.epoch % EPOCH_SPREAD;
     }
+
+    /// Counts one more batch, and returns its place in its burst.
+    fn extend_burst(&mut self, pause: Duration, now: Instant) -> u32 {
+        let index = match self.burst {
+            Some(burst) if now < burst.last_batch + pause => burst.index.wrapping_add(1),
+            _ => 0,
+        };
+        self.burst = Some(Burst { index, last_batch: now });
+        index
+    }
+}
+
+/// Takes the first message whatever its size, and then those on the same topic that still fit.
+fn take_batch(
+    queue: &mut Peekable<impl Iterator<Item = (Topic, Bytes)>>,
+) -> Option<(Topic, Vec<Bytes>)> {
+    let (topic, first) = queue.next()?;
+    let mut bytes = LEN_PREFIX + first.len();
+    let mut payloads = vec![first];
+
+    while payloads.len() < usize::from(MAX_COUNT) {
+        let fits = |(next_topic, payload): &(Topic, Bytes)| {
+            *next_topic == topic && bytes + LEN_PREFIX + payload.len() <= BATCH_BYTES
+        };
+        let Some((_, payload)) = queue.next_if(fits) else { break };
+        bytes += LEN_PREFIX + payload.len();
+        payloads.push(payload);
+    }
+    Some((topic, payloads))
 }

@@ -1,300 +1,213 @@
-//! Puts each author's batches on each topic in order, and says what is missing between them.
+//! Per-author FIFO delivery: each author's batches on each topic come out in order, with a gap in the
+//! place of what is missing.
+//!
+//! # The algorithm
+//!
+//! Plumtree delivers batches in any order. Each header says where its batch belongs: in which epoch
+//! of its author, and at which message number. For each author and topic, a [`Sequence`] remembers
+//! the position that comes next, and has a *hold-back queue* for batches that come early. A batch is
+//! delivered as soon as it is next. If something is missing before it, the batch is held while
+//! `repair` fetches the rest. When that has made no progress for [`Config::gap_timeout`], the missing
+//! messages are reported as a gap, and delivery goes on after them.
+//!
+//! # Contract
+//!
+//! The inputs are checked batches and tips ([`Order::insert`], after [`Order::is_repeat`] has said
+//! no), [`Order::restart_gap_timers`], and [`Order::handle_timeout`] at the time of
+//! [`Order::poll_timeout`]. The outputs are messages and gaps.
+//!
+//! - A sequence's position only moves forward, so no message is delivered twice or out of order.
+//! - A sequence has a deadline exactly while it holds a batch.
+//! - Over [`Config::held_bytes`], the fullest sequence stops waiting and reports its gaps at once.
+//! - Over [`Config::max_sequences`], the sequence that has been silent longest is forgotten.
 
 use std::{
-    collections::{BTreeMap, BTreeSet, VecDeque},
+    collections::{BTreeMap, BTreeSet},
     time::{Duration, Instant},
 };
 
 use super::{
-    FREEZE, Output,
-    batch::{Batch, Header},
+    batch::Batch,
+    header::Header,
+    output::Outputs,
+    sequence::{GapRules, Position, Release, Sequence},
 };
 use crate::{
-    Config, Gap, Topic,
-    event::Messages,
+    Config, Topic,
     identity::{PeerId, Signed},
 };
 
-/// How many of an author's earlier runs are remembered, for batches that come after their end.
-const PAST_EPOCHS: usize = 4;
+/// An input this long after a deadline shows that the node itself was held up.
+pub(super) const FREEZE: Duration = Duration::from_secs(1);
 
-type Key = (PeerId, Topic);
-/// An epoch, and a number within it.
-type Position = (u64, u64);
-
-/// A batch that waits for an earlier one, or a tip that waits for its batch.
-#[derive(Debug)]
-struct Held {
-    batch: Batch,
-    arrived: Instant,
-    /// How long it waits for the end of an earlier run, should it be the first of its own.
-    epoch_wait: Duration,
+/// Names a [`Sequence`].
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
+struct Key {
+    author: PeerId,
+    topic: Topic,
 }
 
-/// One author's messages on one topic.
+impl Key {
+    fn of(header: &Signed<Header>) -> Self {
+        Self { author: header.author(), topic: header.peek().topic.clone() }
+    }
+}
+
+/// A sequence, with its places in the two indexes of [`Order`].
 #[derive(Debug)]
-struct Sequence {
-    /// What comes next. It is unknown until the first delivery.
-    next: Option<Position>,
-    /// When the first batch of that epoch was published.
-    entered: Instant,
-    /// What would have come next in the earlier epochs that were last heard of.
-    past: VecDeque<Position>,
-    held: BTreeMap<Position, Held>,
-    /// When a batch last came that went to the front. While they do, a repair is under way.
-    progressed: Instant,
+struct Entry {
+    sequence: Sequence,
     last_heard: Instant,
-    /// The latest time of publishing that it has given out.
-    latest: Option<Instant>,
     deadline: Option<Instant>,
-}
-
-impl Sequence {
-    fn has_left(&self, epoch: u64) -> bool {
-        self.next.is_some_and(|(current, _)| epoch < current)
-    }
-
-    fn end_of(&self, epoch: u64) -> Option<Position> {
-        self.past.iter().copied().find(|(past, _)| *past == epoch)
-    }
-
-    fn remember(&mut self, end: Position) {
-        self.past.retain(|(epoch, _)| *epoch != end.0);
-        self.past.push_front(end);
-        self.past.truncate(PAST_EPOCHS);
-    }
 }
 
 #[derive(Debug)]
 pub(super) struct Order {
-    config: Config,
-    /// Every batch that has come since this time is accounted for in `sequences`.
-    horizon: Instant,
-    /// Time before this does not count towards a gap.
-    hopeful_since: Instant,
-    sequences: BTreeMap<Key, Sequence>,
+    rules: GapRules,
+    max_held_bytes: usize,
+    max_sequences: usize,
+    entries: BTreeMap<Key, Entry>,
     by_last_heard: BTreeSet<(Instant, Key)>,
-    deadlines: BTreeSet<(Instant, Key)>,
+    by_deadline: BTreeSet<(Instant, Key)>,
+    /// The weight of the batches that all sequences hold.
     held_bytes: usize,
 }
 
 impl Order {
-    pub(super) fn new(config: Config, now: Instant) -> Self {
+    pub(super) fn new(config: &Config, now: Instant) -> Self {
         Self {
-            config,
-            horizon: now,
-            hopeful_since: now,
-            sequences: BTreeMap::new(),
+            rules: GapRules {
+                timeout: config.gap_timeout,
+                retention: config.retention,
+                horizon: now,
+                timers_restarted: now,
+            },
+            max_held_bytes: config.held_bytes,
+            max_sequences: config.max_sequences,
+            entries: BTreeMap::new(),
             by_last_heard: BTreeSet::new(),
-            deadlines: BTreeSet::new(),
+            by_deadline: BTreeSet::new(),
             held_bytes: 0,
         }
     }
 
-    /// Whether its place is taken or has been passed.
+    /// Whether the position of this batch or tip is taken, or has been passed.
     pub(super) fn is_repeat(&self, batch: &Batch) -> bool {
-        let (key, position) = locate(&batch.header);
-        let Some(sequence) = self.sequences.get(&key) else { return false };
-        if sequence.has_left(position.0) {
-            return match sequence.end_of(position.0) {
-                Some(end) => position < end,
-                None => sequence.past.len() >= PAST_EPOCHS && batch.published < sequence.entered,
-            };
-        }
-        let is_as_good = |held: &Held| held.batch.payloads.is_some() || batch.payloads.is_none();
-        Some(position) < sequence.next || sequence.held.get(&position).is_some_and(is_as_good)
+        self.sequence(&batch.header).is_some_and(|sequence| sequence.is_repeat(batch))
     }
 
-    /// Whether the batch of which this is the tip would be a repeat.
+    /// Whether the whole batch, of which this is the tip, would be a repeat.
     pub(super) fn is_settled(&self, tip: &Batch) -> bool {
-        let (key, position) = locate(&tip.header);
-        let held = self.sequences.get(&key).and_then(|sequence| sequence.held.get(&position));
-        held.map_or_else(|| self.is_repeat(tip), |held| held.batch.payloads.is_some())
+        self.sequence(&tip.header).is_some_and(|sequence| sequence.is_settled(tip))
     }
 
-    /// Whether a later run of its author has been heard on its topic.
+    /// Whether a later run of the header's author has been delivered on its topic.
     pub(super) fn is_outdated(&self, header: &Signed<Header>) -> bool {
-        let (key, (epoch, _)) = locate(header);
-        self.sequences.get(&key).is_some_and(|sequence| sequence.has_left(epoch))
+        self.sequence(header).is_some_and(|sequence| sequence.has_left(header.peek().epoch))
     }
 
-    /// What is missing has a new chance of coming, or has had none so far.
-    pub(super) fn wait_anew(&mut self, now: Instant) {
-        self.hopeful_since = now;
+    /// Starts every wait for a missing batch again, because the batch has a new chance of coming,
+    /// or has had none so far.
+    pub(super) fn restart_gap_timers(&mut self, now: Instant) {
+        self.rules.timers_restarted = now;
     }
 
-    /// Takes a batch or a tip that is no repeat. `graft_timeout` is the one in force.
+    /// Takes a batch or a tip that is not a repeat. `graft_timeout` is the one in force.
     pub(super) fn insert(
         &mut self,
         batch: Batch,
         graft_timeout: Duration,
         now: Instant,
-        out: &mut VecDeque<Output>,
+        outputs: &mut Outputs,
     ) {
-        let (key, position) = locate(&batch.header);
-        let sequence = self.sequences.entry(key.clone()).or_insert_with(|| Sequence {
-            next: None,
-            entered: now,
-            past: VecDeque::new(),
-            held: BTreeMap::new(),
-            progressed: now,
+        let key = Key::of(&batch.header);
+        let entry = self.entries.entry(key.clone()).or_insert_with(|| Entry {
+            sequence: Sequence::new(now),
             last_heard: now,
-            latest: None,
             deadline: None,
         });
-        self.by_last_heard.remove(&(sequence.last_heard, key.clone()));
+        self.by_last_heard.remove(&(entry.last_heard, key.clone()));
         self.by_last_heard.insert((now, key.clone()));
-        sequence.last_heard = now;
-        if sequence.has_left(position.0) {
-            // To deliver it now would break the order, so it is reported as missing.
-            let missing = missing_before(&batch, sequence.end_of(position.0), self.horizon);
-            sequence.remember(deliver(batch.tip(), missing, None, out));
-            return;
-        }
+        entry.last_heard = now;
 
-        if sequence.held.keys().next().is_none_or(|first| position < *first) {
-            sequence.progressed = now;
+        let sequence = &mut entry.sequence;
+        if sequence.has_left(Position::of(&batch).epoch) {
+            return sequence.report_late(&batch, &self.rules, outputs);
         }
-        // An earlier run may be one graft away. If this batch took a repair itself, it may be several.
-        let is_repair = self.horizon < batch.published && batch.published + 4 * graft_timeout < now;
-        let epoch_wait = match sequence.next {
-            _ if is_repair => 6 * graft_timeout,
-            Some(_) => graft_timeout * 3 / 2,
-            None => Duration::ZERO,
-        };
-        self.held_bytes += batch.weight();
-        let tip = sequence.held.insert(position, Held { batch, arrived: now, epoch_wait });
-        self.held_bytes -= tip.map_or(0, |tip| tip.batch.weight());
-        self.release(&key, Some(now), out);
-        self.keep_to_limits(out);
+        self.held_bytes -= sequence.held_bytes();
+        sequence.hold(batch, graft_timeout, &self.rules, now);
+        self.held_bytes += sequence.held_bytes();
+
+        self.release(&key, Release::DueAt(now), outputs);
+        self.enforce_limits(outputs);
     }
 
-    pub(super) fn handle_timeout(&mut self, now: Instant, out: &mut VecDeque<Output>) {
-        while let Some((_, key)) = self.deadlines.first().filter(|(due, _)| *due <= now).cloned() {
-            self.release(&key, Some(now), out);
+    pub(super) fn handle_timeout(&mut self, now: Instant, outputs: &mut Outputs) {
+        while let Some((deadline, key)) = self.by_deadline.first()
+            && *deadline <= now
+        {
+            let key = key.clone();
+            self.release(&key, Release::DueAt(now), outputs);
         }
     }
 
     pub(super) fn poll_timeout(&self) -> Option<Instant> {
-        self.deadlines.first().map(|(due, _)| *due)
+        self.by_deadline.first().map(|(deadline, _)| *deadline)
     }
 
     pub(super) fn tables(&self) -> [(&'static str, usize, usize); 2] {
         [
-            ("held messages", self.held_bytes, self.config.held_bytes),
-            ("sequences", self.sequences.len(), self.config.max_sequences),
+            ("held messages", self.held_bytes, self.max_held_bytes),
+            ("sequences", self.entries.len(), self.max_sequences),
         ]
     }
 
-    fn keep_to_limits(&mut self, out: &mut VecDeque<Output>) {
-        while self.held_bytes > self.config.held_bytes
+    fn sequence(&self, header: &Signed<Header>) -> Option<&Sequence> {
+        self.entries.get(&Key::of(header)).map(|entry| &entry.sequence)
+    }
+
+    /// Has a sequence deliver what it may, and sets its next deadline.
+    fn release(&mut self, key: &Key, release: Release, outputs: &mut Outputs) {
+        let Some(entry) = self.entries.get_mut(key) else { return };
+        if let Some(deadline) = entry.deadline.take() {
+            self.by_deadline.remove(&(deadline, key.clone()));
+        }
+
+        self.held_bytes -= entry.sequence.held_bytes();
+        let next_due = entry.sequence.release(release, &self.rules, outputs);
+        self.held_bytes += entry.sequence.held_bytes();
+
+        if let Some(due) = next_due
+            && let Release::DueAt(now) = release
+        {
+            // A freeze shows only as a missed deadline. With one far deadline, a freeze that ended
+            // just after it would go unnoticed and cause a gap, so the node wakes on the way.
+            let deadline = due.min(now + FREEZE);
+            entry.deadline = Some(deadline);
+            self.by_deadline.insert((deadline, key.clone()));
+        }
+    }
+
+    fn enforce_limits(&mut self, outputs: &mut Outputs) {
+        while self.held_bytes > self.max_held_bytes
             && let Some(fullest) = self.fullest()
         {
-            self.release(&fullest, None, out);
+            self.release(&fullest, Release::All, outputs);
         }
-        if self.sequences.len() > self.config.max_sequences
-            && let Some((last_heard, silent)) = self.by_last_heard.pop_first()
+
+        if self.entries.len() > self.max_sequences
+            && let Some((last_heard, longest_silent)) = self.by_last_heard.pop_first()
         {
-            self.release(&silent, None, out);
-            self.sequences.remove(&silent);
-            self.horizon = last_heard;
+            self.release(&longest_silent, Release::All, outputs);
+            self.entries.remove(&longest_silent);
+            // If that author is heard again, what it published until then must not count as missing.
+            self.rules.horizon = last_heard;
         }
     }
 
+    /// The sequence that holds the most bytes.
     fn fullest(&self) -> Option<Key> {
-        let waiting = self.deadlines.iter().map(|(_, key)| key);
-        let bytes = |key: &&Key| {
-            self.sequences[*key].held.values().map(|held| held.batch.weight()).sum::<usize>()
-        };
-        waiting.max_by_key(bytes).cloned()
+        let holding = self.by_deadline.iter().map(|(_, key)| key);
+        holding.max_by_key(|key| self.entries[*key].sequence.held_bytes()).cloned()
     }
-
-    /// Delivers the held batches that need wait no longer at `now`, or with `None` all of them.
-    fn release(&mut self, key: &Key, now: Option<Instant>, out: &mut VecDeque<Output>) {
-        let Some(sequence) = self.sequences.get_mut(key) else { return };
-        if let Some(due) = sequence.deadline.take() {
-            self.deadlines.remove(&(due, key.clone()));
-        }
-        while let Some(first) = sequence.held.first_entry() {
-            let (position, held) = (*first.key(), first.get());
-            let missing = missing_before(&held.batch, sequence.next, self.horizon);
-            let is_new_epoch = sequence.next.is_none_or(|(epoch, _)| epoch < position.0);
-            let since = sequence.progressed.max(held.arrived);
-            let due = if missing > 0 || held.batch.payloads.is_none() {
-                // Once the retention is over, no new neighbour can have it either.
-                let hoped = self.hopeful_since.min(held.arrived + self.config.retention);
-                since.max(hoped) + self.config.gap_timeout
-            } else {
-                since + if is_new_epoch { held.epoch_wait } else { Duration::ZERO }
-            };
-            if let Some(now) = now.filter(|now| *now < due) {
-                // Only a deadline that was missed shows a freeze.
-                let due = due.min(now + FREEZE);
-                sequence.deadline = Some(due);
-                self.deadlines.insert((due, key.clone()));
-                return;
-            }
-            let Held { batch, .. } = first.remove();
-            self.held_bytes -= batch.weight();
-            // Only an author that signs overlapping batches gets behind its own position.
-            if Some(position) >= sequence.next {
-                if is_new_epoch {
-                    sequence.entered = batch.published;
-                    sequence.next.inspect(|end| sequence.remember(*end));
-                }
-                let earliest = sequence.latest;
-                sequence.latest = earliest.max(Some(batch.published));
-                sequence.next = Some(deliver(batch, missing, earliest, out));
-            }
-        }
-    }
-}
-
-fn locate(header: &Signed<Header>) -> (Key, Position) {
-    let Header { topic, epoch, first_seq, .. } = header.peek();
-    ((header.author(), topic.clone()), (*epoch, *first_seq))
-}
-
-/// How many messages this node should have seen between `next` and `batch`.
-fn missing_before(batch: &Batch, next: Option<Position>, horizon: Instant) -> u64 {
-    let header = batch.header.peek();
-    match next {
-        Some((epoch, seq)) if epoch == header.epoch => header.first_seq.saturating_sub(seq),
-        None if batch.published <= horizon + header.idle.get() => 0,
-        _ => header.first_seq - 1,
-    }
-}
-
-/// Emits a gap for the `missing` and then the batch, which is a gap too if it is only a tip. Returns
-/// the position after it.
-///
-/// Times of publishing are estimates. Neither is dated before `earliest`, or a subscriber that took
-/// the last batch could take these for older than its subscription.
-pub(super) fn deliver(
-    batch: Batch,
-    missing: u64,
-    earliest: Option<Instant>,
-    out: &mut VecDeque<Output>,
-) -> Position {
-    let (author, header) = (batch.author(), batch.header.peek());
-    let date = |time: Instant| earliest.map_or(time, |earliest| time.max(earliest));
-    let published = date(batch.published);
-    let gap =
-        |missing, time| Output::Gap(Gap { topic: header.topic.clone(), author, missing }, time);
-    if missing > 0 {
-        out.push_back(gap(
-            missing,
-            batch.published.checked_sub(header.idle.get()).map_or(published, date),
-        ));
-    }
-    out.push_back(match batch.payloads {
-        None => gap(header.count.into(), published),
-        Some(payloads) => {
-            let seqs = header.first_seq..header.end();
-            let messages =
-                Messages::new(header.topic.clone(), author, header.epoch, seqs, payloads);
-            Output::Messages(messages, published)
-        }
-    });
-    (header.epoch, header.end())
 }

@@ -49,10 +49,18 @@ pub struct GossipSwarm {
 #[derive(Debug, Default)]
 struct State {
     neighbors: BTreeSet<PeerId>,
-    /// Those in the look-up, the oldest first.
+    /// The peers whose addresses are in the look-up, the oldest first.
     joined: VecDeque<EndpointId>,
-    /// Those of them that have not been a neighbour since, each with its last redial.
-    unanswered: BTreeMap<EndpointId, Option<AbortOnDropHandle<()>>>,
+    /// Those of them that have not become a neighbour since they were joined.
+    unanswered: BTreeMap<EndpointId, Dial>,
+}
+
+/// Who last dialled a peer.
+#[derive(Debug)]
+enum Dial {
+    ByGossip,
+    /// This task did, and may still be at it.
+    Redial(AbortOnDropHandle<()>),
 }
 
 impl GossipSwarm {
@@ -66,56 +74,73 @@ impl GossipSwarm {
         let lookup = MemoryLookup::new();
         endpoint.address_lookup().or(Err(SwarmError::Stopped))?.add(lookup.clone());
         let (sender, receiver) = subscribe(gossip, topic).await?;
-        let (state, events) = (Arc::default(), broadcast::Sender::new(EVENT_BACKLOG));
+
+        let state = Arc::new(Mutex::new(State::default()));
+        let events = broadcast::Sender::new(EVENT_BACKLOG);
+        // Only the listener keeps the sender alive, so the readers' streams end when it does.
+        let weak_events = events.downgrade();
+        let listener = Listener { gossip: gossip.clone(), topic, state: state.clone(), events };
         Ok(Self {
             gossip: gossip.clone(),
             endpoint: endpoint.clone(),
             sender,
             max_payload: gossip.max_message_size().saturating_sub(FRAMING + 1),
             lookup,
-            state: Arc::clone(&state),
-            events: events.downgrade(),
-            _task: Arc::new(AbortOnDropHandle::new(tokio::spawn(
-                Listener { gossip: gossip.clone(), topic, state, events }.run(receiver),
-            ))),
+            state,
+            events: weak_events,
+            _task: Arc::new(AbortOnDropHandle::new(tokio::spawn(listener.run(receiver)))),
         })
     }
 
-    /// iroh-gossip 0.101 never dials a peer again after a dial has failed, but it takes a connection
-    /// from us. That works for its default ALPN.
-    fn redial(&self, addr: EndpointAddr) -> AbortOnDropHandle<()> {
-        let (gossip, endpoint, sender) =
-            (self.gossip.clone(), self.endpoint.clone(), self.sender.clone());
-        AbortOnDropHandle::new(tokio::spawn(async move {
+    /// Puts an address in the look-up, and drops the oldest if there are over [`MAX_ADDRS`].
+    fn remember(&self, addr: &EndpointAddr, state: &mut State) {
+        state.joined.retain(|id| *id != addr.id);
+        state.joined.push_back(addr.id);
+        if state.joined.len() > MAX_ADDRS
+            && let Some(oldest) = state.joined.pop_front()
+        {
+            self.lookup.remove_endpoint_info(oldest);
+            state.unanswered.remove(&oldest);
+        }
+        self.lookup.set_endpoint_info(addr.clone());
+    }
+
+    /// Dials a peer in iroh-gossip's place. Version 0.101 never dials a peer again after a dial has
+    /// failed, but it accepts a connection that it is handed. This only works with its default ALPN.
+    fn redial(&self, addr: EndpointAddr) -> Dial {
+        let gossip = self.gossip.clone();
+        let endpoint = self.endpoint.clone();
+        let sender = self.sender.clone();
+        Dial::Redial(AbortOnDropHandle::new(tokio::spawn(async move {
+            // After a failure the peer stays unanswered, so the next `join` dials it again.
             if let Ok(connection) = endpoint.connect(addr, iroh_gossip::ALPN).await {
                 let peer = connection.remote_id();
                 gossip.handle_connection(connection).await.ok();
                 sender.join_peers(vec![peer]).await.ok();
             }
-        }))
+        })))
     }
 }
 
 impl Swarm for GossipSwarm {
     async fn join(&self, peers: Vec<PeerAddr>) -> Result<(), SwarmError> {
-        let mut ids = Vec::new();
+        let mut first_tries = Vec::new();
         for addr in peers.iter().filter_map(PeerAddr::to_endpoint_addr) {
-            let State { neighbors, joined, unanswered } = &mut *lock(&self.state);
-            joined.retain(|id| *id != addr.id);
-            joined.push_back(addr.id);
-            for oldest in joined.drain(..joined.len().saturating_sub(MAX_ADDRS)) {
-                self.lookup.remove_endpoint_info(oldest);
-                unanswered.remove(&oldest);
+            let mut state = lock(&self.state);
+            self.remember(&addr, &mut state);
+            if state.neighbors.contains(&peer_id(addr.id)) {
+                continue;
             }
-            self.lookup.set_endpoint_info(addr.clone());
-            match unanswered.get_mut(&addr.id) {
-                _ if neighbors.contains(&peer_id(addr.id)) => {}
-                Some(Some(redial)) if !redial.is_finished() => {}
-                Some(redial) => *redial = Some(self.redial(addr)),
-                None => _ = unanswered.insert(*ids.push_mut(addr.id), None),
+            match state.unanswered.get_mut(&addr.id) {
+                None => {
+                    state.unanswered.insert(addr.id, Dial::ByGossip);
+                    first_tries.push(addr.id);
+                }
+                Some(Dial::Redial(task)) if !task.is_finished() => {}
+                Some(dial) => *dial = self.redial(addr),
             }
         }
-        self.sender.join_peers(ids).await.or(Err(SwarmError::Stopped))
+        self.sender.join_peers(first_tries).await.or(Err(SwarmError::Stopped))
     }
 
     fn neighbors(&self) -> Vec<PeerId> {
@@ -126,8 +151,8 @@ impl Swarm for GossipSwarm {
         self.max_payload
     }
 
-    /// iroh-gossip would take a larger payload, and then fail on every link that it tries it on.
     async fn broadcast(&self, payload: Bytes) -> Result<(), SwarmError> {
+        // iroh-gossip would accept a larger payload, and then fail on every link that it sends it on.
         if payload.len() > self.max_payload {
             return Err(SwarmError::TooLarge { len: payload.len(), limit: self.max_payload });
         }
@@ -136,10 +161,11 @@ impl Swarm for GossipSwarm {
 
     fn events(&self) -> SwarmEvents {
         let receiver = self.events.upgrade().map(|sender| sender.subscribe());
-        SwarmEvents::new(stream::unfold(
-            new_events(receiver, Some(SwarmEvent::Lagged)),
-            |mut events| async { Some((events.next().await?, events)) },
-        ))
+        let events = new_events(receiver, Some(SwarmEvent::Lagged));
+        SwarmEvents::new(stream::unfold(events, |mut events| async {
+            let event = events.next().await?;
+            Some((event, events))
+        }))
     }
 }
 
@@ -161,7 +187,8 @@ impl Listener {
                     SwarmEvent::NeighborUp(peer_id(key))
                 }
                 Event::NeighborDown(key) => SwarmEvent::NeighborDown(peer_id(key)),
-                // A change of neighbours may be among the missed. A new subscription lists them all.
+                // A change of neighbours may be among the missed events. A new subscription lists
+                // all neighbours again.
                 Event::Lagged => {
                     let Ok((_, fresh)) = subscribe(&self.gossip, self.topic).await else { break };
                     receiver = fresh;
@@ -171,6 +198,7 @@ impl Listener {
             if !matches!(event, SwarmEvent::Received(_)) {
                 lock(&self.state).neighbors = receiver.neighbors().map(peer_id).collect();
             }
+            // Sending only fails while there is no reader.
             self.events.send(event).ok();
         }
         lock(&self.state).neighbors.clear();
@@ -181,7 +209,8 @@ async fn subscribe(
     gossip: &Gossip,
     topic: TopicId,
 ) -> Result<(GossipSender, GossipReceiver), SwarmError> {
-    Ok(gossip.subscribe(topic, Vec::new()).await.or(Err(SwarmError::Stopped))?.split())
+    let subscription = gossip.subscribe(topic, Vec::new()).await.or(Err(SwarmError::Stopped))?;
+    Ok(subscription.split())
 }
 
 fn peer_id(key: EndpointId) -> PeerId {

@@ -1,13 +1,21 @@
-//! A few state machines, with each message handed over by the test.
+//! Helpers for tests that run a few state machines, and hand each message over themselves.
+//!
+//! A node is named by a small number, from which its key is made.
 
-mod epochs;
-mod flow;
-mod order;
-mod repair;
-mod trees;
+mod epoch_tests;
+mod flow_tests;
+mod order_tests;
+mod repair_tests;
+mod tree_tests;
 
-use super::{batch::BatchId, wire::Advert, *};
-use crate::identity::{ClusterSecret, NodeKey};
+use std::time::Duration;
+
+use super::*;
+use crate::{
+    identity::{ClusterSecret, NodeKey},
+    proto::header::TreeId,
+    transport::Refusal,
+};
 
 const MS: Duration = Duration::from_millis(1);
 const SECOND: Duration = Duration::from_secs(1);
@@ -20,6 +28,7 @@ fn id(node: u8) -> PeerId {
     key(node).id()
 }
 
+/// Starts a node with no neighbours.
 fn alone(node: u8, epoch: u64, config: Config, now: Instant) -> Protocol {
     let author = Author::new(key(node), ClusterSecret::from_bytes([7; 32]).scope(), epoch);
     Protocol::new(author, config, now)
@@ -35,6 +44,7 @@ fn link(mut protocol: Protocol, neighbors: &[u8], now: Instant) -> Protocol {
     protocol
 }
 
+/// Starts a node with the default settings, in epoch 1, and links it.
 fn start(node: u8, neighbors: &[u8], now: Instant) -> Protocol {
     link(alone(node, 1, Config::default(), now), neighbors, now)
 }
@@ -52,8 +62,10 @@ struct Drained {
 impl Drained {
     /// The nodes that were sent a message of this kind, in the order of their numbers.
     fn to(&self, is_wanted: fn(&Body) -> bool) -> Vec<u8> {
-        let got = |node: &u8| self.sent.iter().any(|(to, m)| *to == id(*node) && is_wanted(&m.0));
-        (0..8).filter(got).collect()
+        let was_sent_one = |node: &u8| {
+            self.sent.iter().any(|(to, message)| *to == id(*node) && is_wanted(&message.0))
+        };
+        (0..8).filter(was_sent_one).collect()
     }
 
     fn pushed(&self) -> Vec<u8> {
@@ -80,13 +92,14 @@ fn drain(protocol: &mut Protocol, now: Instant) -> Drained {
             Output::Send(to, message) => drained.sent.push((to.id(), message)),
             Output::Gap(gap, _) => drained.events.push(format!("-{}", gap.missing)),
             Output::Messages(messages, _) => {
-                let text = |m: crate::Message| String::from_utf8(m.payload.into()).unwrap();
-                drained.events.extend(messages.map(text));
+                for message in messages {
+                    drained.events.push(String::from_utf8(message.payload.into()).unwrap());
+                }
             }
             Output::Refuse(peer, reason) => drained.refused.push((peer, reason)),
             Output::Conduct(peer, conduct) => drained.conduct.push((peer, conduct)),
             Output::Epoch(epoch) => drained.epoch = Some(epoch),
-            Output::Hops(..) | Output::SendAfar(_) | Output::Join(_) => {}
+            Output::Hops(..) | Output::SendToNonNeighbor(_) | Output::Join(_) => {}
         }
     }
     drained
@@ -94,16 +107,23 @@ fn drain(protocol: &mut Protocol, now: Instant) -> Drained {
 
 /// Hands over all that one node has for the other, and returns the sender's outputs.
 fn pass(from: &mut Protocol, to: &mut Protocol, now: Instant) -> Drained {
-    let (drained, receiver) = (drain(from, now), to.author.id());
+    let drained = drain(from, now);
+    let receiver = to.author.id();
     for (_, message) in drained.sent.iter().filter(|(peer, _)| *peer == receiver) {
         to.handle_message(from.author.id(), message.clone(), now);
     }
     drained
 }
 
+/// Hands a node one message, and returns its outputs.
 fn receive(protocol: &mut Protocol, from: u8, message: &Message, now: Instant) -> Drained {
     protocol.handle_message(id(from), message.clone(), now);
     drain(protocol, now)
+}
+
+/// The message that makes a link lazy in this tree.
+fn prune(tree: TreeId) -> Message {
+    Message(Body::Prune { tree })
 }
 
 fn publish(author: &mut Protocol, text: &str, now: Instant) {
@@ -122,18 +142,20 @@ fn advert(gossip: &Message, round: u16) -> Message {
     Message(Body::IHave { adverts: vec![Advert(BatchId::of(header), round, *age)] })
 }
 
-/// Whether it has a deadline within five minutes of its start. One with neighbours always has a next.
+/// Whether a node has a deadline within five minutes of its start. The limit is needed because a node
+/// with neighbours always has a next deadline, for its starvation report.
 fn is_waiting(protocol: &Protocol) -> bool {
     protocol.poll_timeout().is_some_and(|due| due < protocol.started + 300 * SECOND)
 }
 
+/// Runs a node's next timeout, and returns its time.
 fn wake(protocol: &mut Protocol) -> Instant {
     let now = protocol.poll_timeout().unwrap();
     protocol.handle_timeout(now);
     now
 }
 
-/// Gives these neighbours these totals, and the others none.
+/// Gives these neighbours these total scores, and the others no score.
 fn set_scores(protocol: &mut Protocol, totals: &[(u8, i32)], now: Instant) {
     let score = |peer| {
         let mut score = Score::default();

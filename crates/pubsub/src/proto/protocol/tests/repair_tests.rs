@@ -1,9 +1,10 @@
 //! Fetching what did not come, and what counts against a neighbour.
 
-use super::{super::wire::MAX_IDS, *};
+use super::*;
 use crate::{
     identity::cbor,
     membership::{self, internal::proto::Local},
+    proto::wire::MAX_IDS,
 };
 
 #[test]
@@ -12,9 +13,12 @@ fn the_best_scored_source_is_asked_first_and_one_that_never_answers_is_reported(
     let offer = advert(&gossip(&mut start(0, &[1], now), "hi", now), 1);
     let mut reader = start(1, &[2, 3, 4], now);
     set_scores(&mut reader, &[(2, 0), (3, 500), (4, -900)], now);
-    [2, 3, 4].into_iter().for_each(|peer| reader.handle_message(id(peer), offer.clone(), now));
+    for peer in [2, 3, 4] {
+        reader.handle_message(id(peer), offer.clone(), now);
+    }
 
-    let (mut asked, mut reported) = (Vec::new(), Vec::new());
+    let mut asked = Vec::new();
+    let mut reported = Vec::new();
     while is_waiting(&reader) {
         let now = wake(&mut reader);
         let drained = drain(&mut reader, now);
@@ -27,7 +31,8 @@ fn the_best_scored_source_is_asked_first_and_one_that_never_answers_is_reported(
 
 #[test]
 fn a_batch_is_asked_for_although_its_tip_came_first() {
-    let (now, later) = (Instant::now(), Instant::now() + SECOND);
+    let now = Instant::now();
+    let later = now + SECOND;
     let message = gossip(&mut start(0, &[1], now), "hi", later);
     let Body::Gossip { header, age, .. } = message.0.clone() else { panic!("no gossip") };
     let mut reader = start(1, &[2, 3], now);
@@ -88,16 +93,18 @@ fn a_neighbour_is_asked_however_many_former_ones_advertised_before_it() {
 fn asking_again_and_again_or_advertising_too_much_is_a_rate_violation() {
     let now = Instant::now();
     let mut author = start(0, &[1], now);
-    receive(&mut author, 1, &Message(Body::Prune { tree: None }), now);
+    receive(&mut author, 1, &prune(TreeId::Shared), now);
     publish(&mut author, "hi", now);
     let now = wake(&mut author);
     let Body::IHave { adverts } = drain(&mut author, now).sent.remove(0).1.0 else { panic!() };
 
-    let greedy = Body::Graft { trees: vec![], ids: vec![adverts[0].0; 100] };
-    let Drained { sent, conduct, .. } = receive(&mut author, 1, &Message(greedy), now);
-    assert_eq!((sent.len(), &conduct[..]), (2, &[(id(1), Conduct::RateViolation)][..]));
-    let boastful = Body::IHave { adverts: vec![adverts[0]; MAX_IDS + 1] };
-    assert_eq!(receive(&mut author, 1, &Message(boastful), now).conduct, conduct);
+    let repeated_requests = Body::Graft { trees: vec![], ids: vec![adverts[0].0; 100] };
+    let Drained { sent, conduct, .. } = receive(&mut author, 1, &Message(repeated_requests), now);
+    assert_eq!(sent.len(), 2, "one advertisement gives credit for two requests");
+    assert_eq!(conduct, [(id(1), Conduct::RateViolation)]);
+
+    let too_many_adverts = Body::IHave { adverts: vec![adverts[0]; MAX_IDS + 1] };
+    assert_eq!(receive(&mut author, 1, &Message(too_many_adverts), now).conduct, conduct);
 }
 
 #[test]
@@ -105,12 +112,14 @@ fn a_changed_payload_or_author_is_refused_and_does_not_shadow_the_real_message()
     let now = Instant::now();
     let mut reader = start(1, &[0, 2, 3], now);
     let real = gossip(&mut start(0, &[1], now), "pay 1", now);
-    for (was, is) in [(&b"pay 1"[..], &b"pay 9"[..]), (id(0).as_bytes(), id(3).as_bytes())] {
+    for (original, forged) in [(&b"pay 1"[..], &b"pay 9"[..]), (id(0).as_bytes(), id(3).as_bytes())]
+    {
         let mut bytes = cbor::encode(&real);
-        let at = bytes.windows(was.len()).position(|window| window == was).unwrap();
-        bytes[at..][..was.len()].copy_from_slice(is);
+        let at = bytes.windows(original.len()).position(|window| window == original).unwrap();
+        bytes[at..][..original.len()].copy_from_slice(forged);
         let drained = receive(&mut reader, 2, &cbor::decode(&bytes).unwrap(), now);
-        assert!(drained.sent.is_empty() && drained.events.is_empty());
+        assert!(drained.sent.is_empty());
+        assert!(drained.events.is_empty());
         assert_eq!(drained.refused, [(id(2), Refusal::Forged)]);
     }
     assert_eq!(receive(&mut reader, 0, &real, now).events, ["pay 1"]);
@@ -120,7 +129,8 @@ fn a_changed_payload_or_author_is_refused_and_does_not_shadow_the_real_message()
 /// what the reader makes of it.
 fn reunite(config: Config, absence: Duration) -> Vec<String> {
     let mut now = Instant::now();
-    let (mut author, mut reader) = (link(alone(0, 1, config, now), &[2], now), start(1, &[], now));
+    let mut author = link(alone(0, 1, config, now), &[2], now);
+    let mut reader = start(1, &[], now);
     for text in ["1", "2", "3", "4", "5"] {
         now += MS;
         publish(&mut author, &text.repeat(10_000), now);
@@ -132,11 +142,19 @@ fn reunite(config: Config, absence: Duration) -> Vec<String> {
     let mut events = Vec::new();
     for _ in 0..100 {
         now += 100 * MS;
-        [&mut author, &mut reader].into_iter().for_each(|node| node.handle_timeout(now));
+        author.handle_timeout(now);
+        reader.handle_timeout(now);
         pass(&mut author, &mut reader, now);
         events.extend(pass(&mut reader, &mut author, now).events);
     }
-    events.iter().map(|text| text[..if text.starts_with('-') { 2 } else { 1 }].into()).collect()
+
+    // A message is one digit many times over, and is shortened to that digit. A gap stays whole.
+    for text in &mut events {
+        if !text.starts_with('-') {
+            text.truncate(1);
+        }
+    }
+    events
 }
 
 #[test]

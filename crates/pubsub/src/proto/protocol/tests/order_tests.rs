@@ -1,4 +1,4 @@
-//! Once, in order, or counted as missing.
+//! Every message comes once and in order, or is counted as missing.
 
 use proptest::{prelude::*, test_runner::RngSeed};
 
@@ -18,25 +18,31 @@ fn a_newcomer_does_not_wait_for_what_came_before_it() {
 #[test]
 fn no_message_seems_older_than_the_one_before_it() {
     let now = Instant::now();
-    let (mut author, mut reader) = (start(0, &[1], now), start(1, &[0], now));
+    let mut author = start(0, &[1], now);
+    let mut reader = start(1, &[0], now);
     let [slow, _, mut fast] = ["1", "2", "3"].map(|text| gossip(&mut author, text, now));
     let Body::Gossip { age, .. } = &mut fast.0 else { panic!("no gossip") };
-    // Only a relay's time counts towards the age, and the first was as long on the wire.
+    // Both take 3 s. The first spends them on the wire, which its age does not show. The third
+    // spends them at a relay, so it seems to have been published before the first.
     let later = now + 3 * SECOND;
-    *age = wire::Millis::between(now, later);
-    [slow, fast].into_iter().for_each(|message| reader.handle_message(id(0), message, later));
+    *age = Millis::between(now, later);
+    reader.handle_message(id(0), slow, later);
+    reader.handle_message(id(0), fast, later);
     run_until(&mut reader, later + 10 * SECOND);
-    let times =
-        std::iter::from_fn(|| reader.poll_output(later)).filter_map(|output| match output {
-            Output::Messages(_, time) | Output::Gap(_, time) => Some(time),
-            _ => None,
-        });
-    assert_eq!(Vec::from_iter(times), [later; 3]);
+
+    let mut times = Vec::new();
+    while let Some(output) = reader.poll_output(later) {
+        if let Output::Messages(_, time) | Output::Gap(_, time) = output {
+            times.push(time);
+        }
+    }
+    assert_eq!(times, [later; 3]);
 }
 
-/// A reader that has the second of two messages, and the first one.
+/// Returns a reader that has only the second of two messages, and the message that it lacks.
 fn one_behind(now: Instant) -> (Protocol, Message) {
-    let (mut author, mut reader) = (start(0, &[1], now), start(1, &[0, 2], now));
+    let mut author = start(0, &[1], now);
+    let mut reader = start(1, &[0, 2], now);
     let [first, second] = ["1", "2"].map(|text| gossip(&mut author, text, now + MS));
     receive(&mut reader, 0, &second, now + MS);
     (reader, first)
@@ -51,7 +57,8 @@ fn run_until(protocol: &mut Protocol, end: Instant) {
 #[test]
 fn a_freeze_about_as_long_as_the_wait_for_a_message_makes_no_gap() {
     let now = Instant::now();
-    let ((mut reader, first), thaw) = (one_behind(now), now + 5500 * MS);
+    let (mut reader, first) = one_behind(now);
+    let thaw = now + 5500 * MS;
     reader.handle_timeout(thaw);
     assert_eq!(receive(&mut reader, 0, &first, thaw + MS).events, ["1", "2"]);
 }
@@ -81,7 +88,8 @@ fn the_cache_and_the_held_batches_keep_to_their_limit() {
     }
     assert!(reader.cache.len() < 8);
     let events = drain(&mut reader, now).events;
-    assert_eq!((events[0].as_str(), events.len()), ("-1", 20));
+    assert_eq!(events[0], "-1");
+    assert_eq!(events.len(), 20);
 }
 
 proptest! {
@@ -93,10 +101,9 @@ proptest! {
     fn messages_come_once_and_in_order_and_gaps_count_the_rest(
         arrivals in prop::collection::vec(0..12usize, 0..30),
     ) {
-        let now = Instant::now();
+        let mut now = Instant::now();
         let mut reader = start(1, &[0], now);
         let mut messages = Vec::new();
-        let mut now = now;
         for epoch in [1, 2] {
             let mut author = link(alone(0, epoch, Config::default(), now), &[1], now);
             for _ in 0..6 {
@@ -117,8 +124,9 @@ proptest! {
         for event in drain(&mut reader, now).events {
             let number: i64 = event.parse().unwrap();
             if number < 0 {
-                prop_assert!((next..next - number).all(|lost| !arrivals.contains(&(lost as usize))));
-                next -= number;
+                let gap_end = next + number.abs();
+                prop_assert!((next..gap_end).all(|lost| !arrivals.contains(&(lost as usize))));
+                next = gap_end;
             } else {
                 prop_assert_eq!(number, next);
                 next += 1;
