@@ -8,29 +8,38 @@ use dunlin_discovery::{
     transport::{ALPN, NetworkMode, Transport, bind, iroh::protocol::Router},
 };
 
-#[tokio::main(flavor = "current_thread")]
-async fn main() -> Result<(), Box<dyn std::error::Error>> {
-    let secret = ClusterSecret::generate();
-    let start = async || {
-        let endpoint = bind(&NodeKey::generate(), NetworkMode::Local, 0).await?;
-        let transport = Transport::new(endpoint.clone(), secret.clone(), Default::default())?;
-        let membership = Membership::spawn(&transport, Default::default(), Default::default())?;
-        let pubsub = PubSub::spawn(&membership, Default::default())?;
-        let discovery = Discovery::spawn(&pubsub, Default::default())?;
-        let router = Router::builder(endpoint).accept(ALPN, transport).spawn();
-        Ok::<_, Box<dyn std::error::Error>>((router, membership, discovery))
-    };
-    let (_router, first, announcer) = start().await?;
-    let (_router, second, reader) = start().await?;
-    announcer.set_data("example/greeting", "hello")?;
+type Fallible<T> = Result<T, Box<dyn std::error::Error>>;
 
-    let (mut events, author) = (reader.events(), first.transport().addr());
-    second.join([author.clone()]);
+const GREETING: &str = "example/greeting";
+
+/// Starts a member on loopback. It accepts connections for as long as the router is kept.
+async fn start(secret: &ClusterSecret) -> Fallible<(Router, Discovery)> {
+    let endpoint = bind(&NodeKey::generate(), NetworkMode::Local, 0).await?;
+    let transport = Transport::new(endpoint.clone(), secret.clone(), Default::default())?;
+    let membership = Membership::spawn(&transport, Default::default(), Default::default())?;
+    let pubsub = PubSub::spawn(&membership, Default::default())?;
+    let discovery = Discovery::spawn(&pubsub, Default::default())?;
+    let router = Router::builder(endpoint).accept(ALPN, transport).spawn();
+    Ok((router, discovery))
+}
+
+#[tokio::main(flavor = "current_thread")]
+async fn main() -> Fallible<()> {
+    let secret = ClusterSecret::generate();
+    let (_author_router, author) = start(&secret).await?;
+    let (_reader_router, reader) = start(&secret).await?;
+    author.set_data(GREETING, "hello")?;
+
+    // The reader subscribes before it joins, so that it misses no change.
+    let mut events = reader.events();
+    let author_addr = author.pubsub().membership().transport().addr();
+    reader.pubsub().membership().join([author_addr.clone()]);
+
     while events.next().await.is_some() {
-        if let Some(text) =
-            reader.entry(author.id()).and_then(|mut e| e.data.remove("example/greeting"))
+        if let Some(entry) = reader.entry(author_addr.id())
+            && let Some(text) = entry.data.get(GREETING)
         {
-            println!("{author} says {text:?}");
+            println!("{author_addr} says {text:?}");
             break;
         }
     }

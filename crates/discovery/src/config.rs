@@ -7,7 +7,8 @@ use crate::transport::{
     internal::{check_settings, invalid_setting},
 };
 
-/// With a longer one, the others would cut an entry's life short.
+/// The longest interval. Other nodes keep an entry for two hours at most, so with a much longer one
+/// they would drop it before three and a half intervals have passed.
 const MAX_INTERVAL: Duration = Duration::from_secs(1800);
 
 /// The settings of a [`Discovery`](crate::Discovery).
@@ -24,12 +25,13 @@ pub struct Config {
     /// How many periodic announcements a second a node should hear at most. The interval stretches to
     /// keep to it. They are most of what an idle node sends in a large cluster. Default: 4.
     pub idle_rate: u32,
-    /// The same while all members answer a newcomer. Lower makes it wait longer. Default: 10.
+    /// How many announcements a second a node should hear at most while all members answer a newcomer.
+    /// A lower rate makes the newcomer wait longer for its directory. Default: 10.
     pub max_rate: u32,
     /// The least time between two announcements, however often the data changes. Default: 100 ms.
     pub min_interval: Duration,
-    /// The most entries in the directory. At the limit an expired one makes room, and failing that
-    /// a newcomer goes unlisted. Default: 16,384.
+    /// The most entries in the directory. At the limit, a peer whose entry has expired is forgotten.
+    /// If there is none, a newcomer is not listed. Default: 16,384.
     pub max_entries: usize,
 }
 

@@ -1,34 +1,26 @@
 //! Finds the cluster through the Mainline DHT, knowing only a topic and the secret.
 //!
 //! Each minute has a few slots, which are BEP 44 mutable items. Members keep them filled with sealed
-//! records of where they are. A node that is alone joins whom it reads of, and one that is not looks
-//! there for groups that formed apart from its own.
+//! records of where they are. A node that is alone joins the peers in those records. A node with
+//! neighbours searches the records for groups that formed apart from its own.
 
 mod client;
-mod config;
-mod driver;
-pub(crate) mod proto;
+mod dht_config;
+mod dht_driver;
+mod error;
+pub(crate) mod rendezvous;
 
 use std::sync::Arc;
 
 use tokio::sync::watch;
 use tokio_util::task::AbortOnDropHandle;
 
-pub use self::config::{Config, Interval, PUBLIC_NODES, Rotation};
-use crate::{Discovery, pubsub::swarm::Swarm, transport::InvalidSetting};
-
-/// A [`Dht`] did not start.
-#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
-#[non_exhaustive]
-pub enum StartError {
-    /// Strangers who chose the same passphrase would be one cluster with it. See
-    /// [`is_guessable`](crate::identity::ClusterSecret::is_guessable).
-    #[error("the passphrase is too easy to guess for the public DHT")]
-    GuessableSecret,
-    /// A field of the [`Config`] cannot work.
-    #[error(transparent)]
-    Setting(#[from] InvalidSetting),
-}
+use self::dht_driver::Driver;
+pub use self::{
+    dht_config::{Config, Interval, PUBLIC_NODES, Rotation},
+    error::StartError,
+};
+use crate::{Discovery, pubsub::swarm::Swarm};
 
 /// The bootstrap loop, the publisher and the merge checks of one node. Clones are cheap, and
 /// dropping the last stops them.
@@ -43,12 +35,12 @@ impl Dht {
     /// tried again.
     pub fn spawn<S: Swarm>(discovery: &Discovery<S>, config: Config) -> Result<Self, StartError> {
         config.check(discovery.secret())?;
-        let (shown, problem) = watch::channel(None);
-        let task = tokio::spawn(driver::run(discovery.clone(), config, shown));
+        let (status, problem) = watch::channel(None);
+        let task = tokio::spawn(Driver::new(discovery.clone(), config).run(status));
         Ok(Self { problem, task: Arc::new(AbortOnDropHandle::new(task)) })
     }
 
-    /// Why the DHT is of no use just now, if it is not.
+    /// Why the DHT cannot be used at the moment, or `None` if no problem is known.
     pub fn problem(&self) -> Option<String> {
         self.problem.borrow().clone()
     }

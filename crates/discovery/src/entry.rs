@@ -14,13 +14,13 @@ pub const MAX_DATA: usize = 1024;
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Entry {
-    /// Its id, and where it listens.
+    /// The peer's id, and where it listens.
     pub addr: PeerAddr,
-    /// Its numeric id.
+    /// The peer's numeric id.
     pub node_id: u64,
-    /// The Unix time in microseconds, by its own clock. Nothing is decided by it.
+    /// The Unix time in microseconds, by the peer's own clock. Nothing is decided by it.
     pub time_us: u64,
-    /// What its applications have set.
+    /// What the peer's applications have set.
     pub data: BTreeMap<String, Bytes>,
 }
 
@@ -41,13 +41,13 @@ pub enum Event {
 #[serde(default)]
 #[non_exhaustive]
 pub struct Counters {
-    /// This node's announcements.
+    /// Announcements that this node has made.
     pub announcements_sent: u64,
     /// Valid announcements of others, without replays.
     pub announcements_received: u64,
     /// Peers that entered the directory.
     pub peers_discovered: u64,
-    /// Messages that were no valid announcement.
+    /// Messages that were not a valid announcement.
     pub invalid_messages: u64,
     /// Valid announcements that were no newer than their author's last, or found no room.
     pub replayed_messages: u64,

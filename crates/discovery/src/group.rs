@@ -1,10 +1,11 @@
-//! What the mechanisms that find peers need of a [`Discovery`].
+//! What mDNS and the DHT need to know of the peers that a node has already found.
 
 use crate::{Discovery, identity::PeerId, pubsub::swarm::Swarm, transport::PeerAddr};
 
-/// The peers that a node is already together with.
+/// The peers in a node's own overlay. A cluster that has split, or formed in several places, has
+/// several groups, and a member of another group is an *outsider*.
 pub trait Group {
-    /// Those that it is linked to, with their addresses as far as they are known.
+    /// The peers that the node is linked to, with their addresses as far as they are known.
     fn neighbors(&self) -> Vec<PeerAddr>;
 
     /// Whether this peer is known to be alive in the group.
@@ -13,28 +14,37 @@ pub trait Group {
 
 impl<S: Swarm> Group for Discovery<S> {
     fn neighbors(&self) -> Vec<PeerAddr> {
-        let addr = |id| self.entry(id).map_or(id.into(), |entry| entry.addr);
-        self.swarm().neighbors().into_iter().map(addr).collect()
+        let addr_of = |id| match self.entry(id) {
+            Some(entry) => entry.addr,
+            None => PeerAddr::from(id),
+        };
+        self.swarm().neighbors().into_iter().map(addr_of).collect()
     }
 
     fn contains(&self, peer: PeerId) -> bool {
-        let is_heard = || self.entry(peer).is_some() || self.swarm().neighbors().contains(&peer);
-        self.swarm().is_alive(peer).unwrap_or_else(is_heard)
+        match self.swarm().is_alive(peer) {
+            Some(is_alive) => is_alive,
+            // Without a member list, a peer is in the group if it is heard or is a neighbour.
+            None => self.entry(peer).is_some() || self.swarm().neighbors().contains(&peer),
+        }
     }
 }
 
-/// A group for tests: its neighbours, and its other members.
+/// A group for tests, which never changes.
 #[cfg(all(test, any(feature = "dht", feature = "mdns")))]
 #[derive(Debug, Default)]
-pub(crate) struct Fixed(pub(crate) Vec<PeerAddr>, pub(crate) Vec<PeerId>);
+pub(crate) struct FixedGroup {
+    pub(crate) neighbors: Vec<PeerAddr>,
+    pub(crate) others: Vec<PeerId>,
+}
 
 #[cfg(all(test, any(feature = "dht", feature = "mdns")))]
-impl Group for Fixed {
+impl Group for FixedGroup {
     fn neighbors(&self) -> Vec<PeerAddr> {
-        self.0.clone()
+        self.neighbors.clone()
     }
 
     fn contains(&self, peer: PeerId) -> bool {
-        self.0.iter().any(|addr| addr.id() == peer) || self.1.contains(&peer)
+        self.neighbors.iter().any(|addr| addr.id() == peer) || self.others.contains(&peer)
     }
 }

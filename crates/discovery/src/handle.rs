@@ -2,19 +2,19 @@
 
 use std::{
     collections::BTreeMap,
-    sync::{Arc, Mutex, MutexGuard},
+    sync::Arc,
     time::{Instant, UNIX_EPOCH},
 };
 
 use bytes::Bytes;
-use tokio::sync::{Notify, broadcast, watch};
+use tokio::sync::{broadcast, watch};
 use tokio_util::task::AbortOnDropHandle;
 
 use crate::{
     Config, Counters, DataTooLarge, Entry, Event,
-    driver::Driver,
+    announcer::{Announcer, MAX_MESSAGE, TOPIC},
+    driver::{Driver, SharedAnnouncer},
     identity::{ClusterSecret, NodeKey, PeerId},
-    proto::{Announcer, MAX_MESSAGE, TOPIC},
     pubsub::{
         PubSub,
         swarm::{Swarm, TopicSwarm},
@@ -28,29 +28,26 @@ use crate::{
 
 /// How far a reader of events may fall behind.
 const EVENT_BACKLOG: usize = 1024;
+/// The most bytes in a label's key and value. A string of a TXT record has 255, with the `=`.
+const MAX_LABEL_LEN: usize = 254;
 
 /// The announcer and its directory. Clones are cheap, and dropping the last stops it.
 #[derive(Debug)]
 pub struct Discovery<S = TopicSwarm> {
     swarm: Arc<S>,
-    shared: Arc<Shared>,
+    announcer: Arc<SharedAnnouncer>,
+    local: Arc<Local>,
     events: broadcast::WeakSender<Event>,
     task: Arc<AbortOnDropHandle<()>>,
 }
 
+/// What mDNS and the DHT need to know of this node.
 #[derive(Debug)]
-pub(crate) struct Shared {
-    announcer: Mutex<Announcer>,
-    pub(crate) poked: Notify,
+struct Local {
     endpoint: Endpoint,
     secret: ClusterSecret,
+    /// Further fields for the node's mDNS record.
     labels: watch::Sender<BTreeMap<String, String>>,
-}
-
-impl Shared {
-    pub(crate) fn announcer(&self) -> MutexGuard<'_, Announcer> {
-        self.announcer.lock().expect("the announcer does not panic")
-    }
 }
 
 impl Discovery {
@@ -92,31 +89,38 @@ impl<S: Swarm> Discovery<S> {
         config: Config,
     ) -> Result<Self, StartError> {
         config.check()?;
-        let clock = UNIX_EPOCH.elapsed().unwrap_or_default().as_millis() as u64;
-        // The broadcast's epoch rises even if the clock went back, but it can outlast an announcer.
-        let epoch = clock.max(pubsub.map_or(0, PubSub::epoch));
-        let (key, addr) = (NodeKey::from_bytes(&endpoint.secret_key().to_bytes()), endpoint.addr());
-        let announcer =
-            Announcer::new(key, secret.scope(), addr.into(), epoch, config, Instant::now());
-        let shared = Arc::new(Shared {
-            announcer: Mutex::new(announcer),
-            poked: Notify::new(),
-            endpoint: endpoint.clone(),
-            secret: secret.clone(),
-            labels: Default::default(),
-        });
-        let (swarm, sender) = (Arc::new(swarm), broadcast::Sender::new(EVENT_BACKLOG));
+
+        // The broadcast's epoch rises even if the clock went back. But one broadcast can outlast
+        // several announcers, which only the clock tells apart.
+        let mut epoch = UNIX_EPOCH.elapsed().unwrap_or_default().as_millis() as u64;
+        if let Some(pubsub) = pubsub {
+            epoch = epoch.max(pubsub.epoch());
+        }
+        let key = NodeKey::from_bytes(&endpoint.secret_key().to_bytes());
+        let addr = endpoint.addr().into();
+        let announcer = Announcer::new(key, secret.scope(), addr, epoch, config, Instant::now());
+        let announcer = Arc::new(SharedAnnouncer::new(announcer));
+
+        // Only the driver keeps the sender alive, so the readers' events end when it stops.
+        let sender = broadcast::Sender::new(EVENT_BACKLOG);
         let events = sender.downgrade();
+        let swarm = Arc::new(swarm);
         let driver = Driver {
-            heard: swarm.events(),
+            announcer: announcer.clone(),
             swarm: swarm.clone(),
-            shared: shared.clone(),
+            swarm_events: swarm.events(),
             endpoint: endpoint.clone(),
-            events: sender,
             membership: pubsub.map(|pubsub| pubsub.membership().clone()),
+            events: sender,
         };
         let task = Arc::new(AbortOnDropHandle::new(tokio::spawn(driver.run())));
-        Ok(Self { swarm, shared, events, task })
+
+        let local = Arc::new(Local {
+            endpoint: endpoint.clone(),
+            secret: secret.clone(),
+            labels: watch::Sender::default(),
+        });
+        Ok(Self { swarm, announcer, local, events, task })
     }
 
     /// The swarm that it announces on.
@@ -126,34 +130,34 @@ impl<S: Swarm> Discovery<S> {
 
     /// The endpoint that it announces.
     pub fn endpoint(&self) -> &Endpoint {
-        &self.shared.endpoint
+        &self.local.endpoint
     }
 
-    /// The secret of those that it announces to.
+    /// The secret of the cluster that it announces to.
     pub fn secret(&self) -> &ClusterSecret {
-        &self.shared.secret
+        &self.local.secret
     }
 
     #[cfg(feature = "mdns")]
     pub(crate) fn labels(&self) -> watch::Receiver<BTreeMap<String, String>> {
-        self.shared.labels.subscribe()
+        self.local.labels.subscribe()
     }
 
     /// Sets one piece of application data, and announces at once if that changed it.
     pub fn set_data(&self, key: &str, value: impl Into<Bytes>) -> Result<(), DataTooLarge> {
-        self.shared.announcer().handle_data(key, value.into(), Instant::now())?;
-        self.shared.poked.notify_one();
+        self.announcer.lock().handle_data(key, value.into(), Instant::now())?;
+        self.announcer.wake_driver();
         Ok(())
     }
 
     /// The other peers' latest announcements, in the order of ids.
     pub fn directory(&self) -> Vec<Entry> {
-        self.shared.announcer().directory().entries().cloned().collect()
+        self.announcer.lock().entries().cloned().collect()
     }
 
     /// One entry of the directory.
     pub fn entry(&self, peer: PeerId) -> Option<Entry> {
-        self.shared.announcer().directory().get(peer).cloned()
+        self.announcer.lock().entry(peer).cloned()
     }
 
     /// The changes from now on. To miss none, call this before reading the directory.
@@ -163,7 +167,7 @@ impl<S: Swarm> Discovery<S> {
 
     /// The counts so far.
     pub fn counters(&self) -> Counters {
-        self.shared.announcer().counters()
+        self.announcer.lock().counters()
     }
 
     /// Stops, for every clone.
@@ -172,14 +176,15 @@ impl<S: Swarm> Discovery<S> {
     }
 }
 
+// A derived `Clone` would demand `S: Clone`, which the `Arc` makes needless.
 impl<S> Clone for Discovery<S> {
     fn clone(&self) -> Self {
-        let Self { swarm, shared, events, task } = self;
         Self {
-            swarm: swarm.clone(),
-            shared: shared.clone(),
-            events: events.clone(),
-            task: task.clone(),
+            swarm: self.swarm.clone(),
+            announcer: self.announcer.clone(),
+            local: self.local.clone(),
+            events: self.events.clone(),
+            task: self.task.clone(),
         }
     }
 }
@@ -194,7 +199,7 @@ pub trait DiscoveryExt {
     ///
     /// # Panics
     ///
-    /// If they are not so.
+    /// If the key or the value breaks those rules.
     fn set_label(&self, key: &'static str, value: String);
 
     /// Whether it [announces](Config::announce) this node.
@@ -204,16 +209,17 @@ pub trait DiscoveryExt {
 impl<S: Swarm> DiscoveryExt for Discovery<S> {
     fn set_label(&self, key: &'static str, value: String) {
         let is_key = !key.is_empty() && key.is_ascii() && !key.contains('=');
-        assert!(
-            is_key && key.len() + value.len() < 255,
-            "{key:?} cannot be a field of a TXT record"
-        );
-        self.shared
-            .labels
-            .send_if_modified(|labels| labels.insert(key.to_owned(), value.clone()) != Some(value));
+        let fits = key.len() + value.len() <= MAX_LABEL_LEN;
+        assert!(is_key && fits, "{key:?} cannot be a field of a TXT record");
+
+        // The record is registered again only if the value is new.
+        self.local.labels.send_if_modified(|labels| {
+            let old = labels.insert(key.to_owned(), value.clone());
+            old != Some(value)
+        });
     }
 
     fn is_announcing(&self) -> bool {
-        self.shared.announcer().is_announcing()
+        self.announcer.lock().is_announcing()
     }
 }

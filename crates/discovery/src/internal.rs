@@ -7,10 +7,10 @@ pub use crate::{group::Group, handle::DiscoveryExt};
 /// The state machine of the rendezvous through the DHT.
 #[cfg(feature = "dht")]
 pub mod dht {
-    pub use crate::dht::proto::*;
+    pub use crate::dht::rendezvous::*;
 }
 
 /// The state machine of the announcer.
 pub mod proto {
-    pub use crate::proto::*;
+    pub use crate::announcer::*;
 }

@@ -1,15 +1,16 @@
-//! Where each member listens and what it has to say for itself, kept current by announcements.
+//! A directory of where each member listens and what data it offers, kept current by announcements.
 //!
 //! [`Discovery`] broadcasts a signed announcement now and then, and keeps those of the others in a
 //! directory until they expire. It runs on a Dunlin cluster, or on any other
 //! [`Swarm`](pubsub::swarm::Swarm), such as the application's own iroh-gossip.
 //!
-//! Two features find the first peer for either: `mdns` on the local network, and `dht` anywhere.
+//! Two features find a node's first peer, on either kind of swarm: `mdns` on the local network, and `dht` anywhere.
 //!
 //! ```
 #![doc = include_str!("../examples/directory.rs")]
 //! ```
 
+mod announcer;
 mod config;
 #[cfg(feature = "dht")]
 pub mod dht;
@@ -21,7 +22,6 @@ mod handle;
 pub mod internal;
 #[cfg(feature = "mdns")]
 pub mod lan;
-mod proto;
 
 pub use config::Config;
 pub use dunlin_pubsub::{self as pubsub, identity, membership, transport};

@@ -1,4 +1,4 @@
-//! A node as a DNS-SD service, written and read.
+//! A node as an instance of a DNS-SD service: writing its own record, and reading those of others.
 
 use std::{
     collections::BTreeMap,
@@ -12,68 +12,95 @@ use crate::{
     transport::{PeerAddr, iroh::Endpoint},
 };
 
+/// The service type under which all nodes register.
 pub(super) const SERVICE: &str = "_dunlin._udp.local.";
+/// The value of `proto_ver`. Records with any other are ignored.
 const PROTOCOL: &str = "1";
+/// How many characters of an id go into the instance's name, and of a hash into the cluster's tag.
+const SHORT_LEN: usize = 16;
 
-pub(super) struct Advert {
+/// This node's instance of the service.
+pub(super) struct Instance {
     id: PeerId,
     /// Tells one cluster from another, and reveals nothing of its secret.
-    cluster: String,
+    cluster_tag: String,
     sockets: Vec<SocketAddr>,
 }
 
-impl Advert {
-    pub(super) fn new(endpoint: &Endpoint, secret: &ClusterSecret) -> Self {
-        Self::of(PeerId::from_bytes(*endpoint.id().as_bytes()), endpoint.bound_sockets(), secret)
+impl Instance {
+    pub(super) fn of_endpoint(endpoint: &Endpoint, secret: &ClusterSecret) -> Self {
+        Self::new(PeerId::from_bytes(*endpoint.id().as_bytes()), endpoint.bound_sockets(), secret)
     }
 
-    fn of(id: PeerId, sockets: Vec<SocketAddr>, secret: &ClusterSecret) -> Self {
-        let cluster = format!("{:.16}", hex::encode(&secret.derive("dunlin 1 mdns tag").mac(&[])));
-        Self { id, cluster, sockets }
+    fn new(id: PeerId, sockets: Vec<SocketAddr>, secret: &ClusterSecret) -> Self {
+        let mut cluster_tag = hex::encode(&secret.derive("dunlin 1 mdns tag").mac(&[]));
+        cluster_tag.truncate(SHORT_LEN);
+        Self { id, cluster_tag, sockets }
     }
 
+    /// The record to register, with `labels` as further fields of its TXT record.
     pub(super) fn service(
         &self,
         labels: &BTreeMap<String, String>,
     ) -> mdns_sd::Result<ServiceInfo> {
-        let port =
-            |is_v4| self.sockets.iter().find(|at| at.is_ipv4() == is_v4).map(SocketAddr::port);
-        let main_port = port(true).or(port(false)).unwrap_or_default();
-        let mut txt = labels.clone();
-        let mut set = |key: &str, value: String| txt.insert(key.to_owned(), value);
-        set("peer_id", self.id.to_string());
-        set("proto_ver", PROTOCOL.into());
-        set("cluster", self.cluster.clone());
-        PeerName::of_host().map(|name| set("hostname", name.to_string()));
-        port(false).map(|port| set("port6", port.to_string()));
+        // DNS-SD gives an instance one port, so the port of the IPv6 socket goes into the TXT record.
+        let port4 = self.sockets.iter().find(|socket| socket.is_ipv4()).map(SocketAddr::port);
+        let port6 = self.sockets.iter().find(|socket| socket.is_ipv6()).map(SocketAddr::port);
+        let port = port4.or(port6).unwrap_or_default();
 
-        let name = format!("dunlin-{:.16}", self.id.to_string());
-        let txt = Vec::from_iter(txt);
-        let mut service =
-            ServiceInfo::new(SERVICE, &name, &format!("{name}.local."), (), main_port, &txt[..])?;
-        // The name is made of a key, so nobody else has it.
+        let mut txt = labels.clone();
+        txt.insert("peer_id".into(), self.id.to_string());
+        txt.insert("proto_ver".into(), PROTOCOL.into());
+        txt.insert("cluster".into(), self.cluster_tag.clone());
+        if let Some(hostname) = PeerName::of_host() {
+            txt.insert("hostname".into(), hostname.to_string());
+        }
+        if let Some(port6) = port6 {
+            txt.insert("port6".into(), port6.to_string());
+        }
+        let txt: Vec<(String, String)> = txt.into_iter().collect();
+
+        let name = format!("dunlin-{:.SHORT_LEN$}", self.id.to_string());
+        let host = format!("{name}.local.");
+        let mut service = ServiceInfo::new(SERVICE, &name, &host, (), port, &txt[..])?;
+        // The name is made of a key, so there is no need to probe whether another host has it.
         service.set_requires_probe(false);
+        // The daemon fills in the addresses, and follows them as interfaces come and go.
         Ok(service.enable_addr_auto())
     }
 
+    /// Whether a record is of another cluster or version.
     pub(super) fn is_stranger(&self, service: &ResolvedService) -> bool {
-        ["cluster", "proto_ver"].map(|key| service.get_property_val_str(key))
-            != [Some(&*self.cluster), Some(PROTOCOL)]
+        service.get_property_val_str("cluster") != Some(&self.cluster_tag)
+            || service.get_property_val_str("proto_ver") != Some(PROTOCOL)
     }
 
-    /// The address of another node of this cluster and protocol.
-    pub(super) fn read(&self, service: &ResolvedService) -> Option<PeerAddr> {
-        let field = |key| service.get_property_val_str(key);
-        let id = field("peer_id")?.parse().ok().filter(|id| *id != self.id)?;
-        let socket = |ip| match ip {
-            IpAddr::V4(_) => Some(SocketAddr::new(ip, service.port)),
-            IpAddr::V6(v6) if v6.is_unicast_link_local() => None,
-            IpAddr::V6(_) => Some(SocketAddr::new(ip, field("port6")?.parse().ok()?)),
-        };
-        let mut sockets =
-            Vec::from_iter(service.addresses.iter().filter_map(|ip| socket(ip.to_ip_addr())));
+    /// The address in a record, if that is of another node of this cluster and version.
+    pub(super) fn read_peer(&self, service: &ResolvedService) -> Option<PeerAddr> {
+        let id: PeerId = service.get_property_val_str("peer_id")?.parse().ok()?;
+        if id == self.id || self.is_stranger(service) {
+            return None;
+        }
+
+        let port6 = service.get_property_val_str("port6").and_then(|port| port.parse().ok());
+        let mut sockets = Vec::new();
+        for ip in service.addresses.iter().map(|ip| ip.to_ip_addr()) {
+            let port = match ip {
+                IpAddr::V4(_) => Some(service.port),
+                IpAddr::V6(ip) if ip.is_unicast_link_local() => None,
+                IpAddr::V6(_) => port6,
+            };
+            if let Some(port) = port {
+                sockets.push(SocketAddr::new(ip, port));
+            }
+        }
+        if sockets.is_empty() {
+            return None;
+        }
+
+        // The addresses come as a set. Sorted, the same record always gives the same `PeerAddr`.
         sockets.sort();
-        (!self.is_stranger(service) && !sockets.is_empty()).then(|| PeerAddr::new(id, sockets))
+        Some(PeerAddr::new(id, sockets))
     }
 }
 
@@ -81,24 +108,17 @@ impl Advert {
 mod tests {
     use super::*;
 
-    fn advert(node: u8, cluster: u8) -> Advert {
+    fn instance(node: u8, cluster: u8) -> Instance {
         let sockets = ["0.0.0.0:4", "[::]:6"].map(|text| text.parse().unwrap()).to_vec();
-        Advert::of(
-            PeerId::from_bytes([node; 32]),
-            sockets,
-            &ClusterSecret::from_bytes([cluster; 32]),
-        )
+        let secret = ClusterSecret::from_bytes([cluster; 32]);
+        Instance::new(PeerId::from_bytes([node; 32]), sockets, &secret)
     }
 
-    /// As it arrives, with one field changed.
-    fn resolved(advert: &Advert, change: (&str, &str)) -> ResolvedService {
-        let mut txt = advert
-            .service(&BTreeMap::new())
-            .unwrap()
-            .get_properties()
-            .clone()
-            .into_property_map_str();
-        txt.insert(change.0.into(), change.1.into());
+    /// The instance's record as a browser gets it, with one field of the TXT record set.
+    fn resolved(instance: &Instance, (key, value): (&str, &str)) -> ResolvedService {
+        let service = instance.service(&BTreeMap::new()).unwrap();
+        let mut txt = service.get_properties().clone().into_property_map_str();
+        txt.insert(key.into(), value.into());
         let ips = "10.0.0.1,fd00::1,fe80::1";
         ServiceInfo::new(SERVICE, "n", "n.local.", ips, 4, txt).unwrap().as_resolved_service()
     }
@@ -106,21 +126,22 @@ mod tests {
     /// The expected value is from Python's `blake3`.
     #[test]
     fn a_cluster_has_the_same_tag_in_every_release() {
-        assert_eq!(advert(1, 1).cluster, "95c63bb97905146d");
+        assert_eq!(instance(1, 1).cluster_tag, "95c63bb97905146d");
     }
 
     #[test]
     fn only_another_node_of_this_cluster_and_version_is_read() {
-        let (me, later_field) = (advert(1, 1), ("later", "x"));
-        let peer = me.read(&resolved(&advert(2, 1), later_field)).unwrap();
+        let me = instance(1, 1);
+        let unknown_field = ("later", "x");
+        let peer = me.read_peer(&resolved(&instance(2, 1), unknown_field)).unwrap();
         assert_eq!(peer.to_string(), format!("{}@10.0.0.1:4,[fd00::1]:6", peer.id().short()));
         for (other, change) in [
-            (advert(1, 1), later_field),
-            (advert(2, 2), later_field),
-            (advert(2, 1), ("proto_ver", "2")),
-            (advert(2, 1), ("peer_id", "nonsense")),
+            (instance(1, 1), unknown_field),
+            (instance(2, 2), unknown_field),
+            (instance(2, 1), ("proto_ver", "2")),
+            (instance(2, 1), ("peer_id", "nonsense")),
         ] {
-            assert_eq!(me.read(&resolved(&other, change)), None);
+            assert_eq!(me.read_peer(&resolved(&other, change)), None);
         }
     }
 }

@@ -4,13 +4,16 @@ use std::{fmt, sync::Arc, time::Duration};
 
 use rand::{Rng, RngExt};
 
-use super::StartError;
+use super::error::StartError;
 use crate::{
     identity::ClusterSecret,
-    transport::internal::{check_settings, invalid_setting, rules},
+    transport::{
+        InvalidSetting,
+        internal::{check_settings, invalid_setting, rules},
+    },
 };
 
-/// The ways into the public Mainline DHT.
+/// The well-known bootstrap nodes of the public Mainline DHT.
 pub const PUBLIC_NODES: &[&str] = &[
     "router.bittorrent.com:6881",
     "dht.transmissionbt.com:6881",
@@ -28,51 +31,54 @@ pub struct Config {
     pub topic: String,
     /// Makes each minute's encryption key. Default: a hash of topic, minute and secret.
     pub rotation: Rotation,
-    /// The slots in a minute. More survive more publishers' deaths, and each is a look-up in every
-    /// read. Default: 5.
+    /// How many slots a minute has. With more, it is likelier that some publisher is still alive, but
+    /// each slot costs a look-up in every read. Default: 5.
     pub max_bootstrap_records: u8,
     /// How long a read may take. What has not come by then counts as absent. Default: 10 s.
     pub read_timeout: Duration,
-    /// Whether a node that is alone publishes before its first read, which saves two that start
-    /// together a round. It may take another's slot. Default: no.
+    /// Whether a node that is alone publishes before its first read. That saves a round for two nodes
+    /// that start together, but the record may replace another node's. Default: no.
     pub publish_first: bool,
-    /// Whether that read begins one minute further back. Later ones do so in turn. Default: no.
+    /// Whether the first read also takes in the minute before last. Later reads take in further
+    /// minutes anyway. Default: no.
     pub start_further_back: bool,
-    /// The time between joins while it is alone. Default: 100 ms.
+    /// The time between two joins while the node is alone. Default: 100 ms.
     pub join_pause: Duration,
-    /// How long the last of them has to succeed. Default: 500 ms.
+    /// How long the last of those joins has to succeed. A put is also read back after this time.
+    /// Default: 500 ms.
     pub confirm_time: Duration,
     /// The pause after a read that found nobody. Default: 1,500 ms.
     pub empty_pause: Duration,
     /// The pause after joins that failed. Default: 2,000 ms.
     pub failure_pause: Duration,
-    /// Both pauses grow to a tenth of the time that it has been alone, up to this. A lone node
+    /// Both pauses grow to a tenth of the time that the node has been alone, up to this. A lone node
     /// would otherwise load the DHT for ever. Default: 15 s.
     pub max_pause: Duration,
-    /// When a node with neighbours sees to it that the minute has records. With `None` it never
-    /// does. Default: after 10 s, and then every 10 s plus up to 50 s.
+    /// When a node with neighbours checks that the minute has records, and publishes if need be. With
+    /// `None` it never does. Default: after 10 s, and then every 10 s plus up to 50 s.
     pub publish: Option<Interval>,
-    /// How often it tries again after a put that failed or lost its slot. Default: 3.
+    /// How many times the node tries again after a put that failed or lost its slot. Default: 3.
     pub publish_retries: u32,
-    /// The pause after a put that failed. Default: 5 s,
+    /// The least pause after a put that failed. Default: 5 s.
     pub retry_pause: Duration,
-    /// plus up to 10 s.
+    /// The most that is added to that pause at random. Default: 10 s.
     pub retry_jitter: Duration,
-    /// When it looks for strangers to join if it has few neighbours. `None` turns that check off.
-    /// Default: after 30 s, and then every 60 s plus up to 120 s.
+    /// When a node with few neighbours looks for peers outside its group to join. `None` turns that
+    /// check off. Default: after 30 s, and then every 60 s plus up to 120 s.
     pub merge_when_few: Option<Interval>,
-    /// With fewer than this, it has few. Default: 4.
+    /// A node with fewer neighbours than this has few. Default: 4.
     pub min_neighbors: usize,
-    /// How many peers that check joins at most. Default: 4.
+    /// The most peers that a node with few neighbours joins at once. Default: 4.
     pub max_joins: usize,
-    /// When it looks for publishers that have heard none of its recent messages. `None` turns that
-    /// check off. Default: as the other.
+    /// When a node looks for publishers that have heard none of its recent messages. `None` turns
+    /// that check off. Default: the same as `merge_when_few`.
     pub merge_when_apart: Option<Interval>,
 }
 
 impl Default for Config {
     fn default() -> Self {
-        let (seconds, millis) = (Duration::from_secs, Duration::from_millis);
+        let seconds = Duration::from_secs;
+        let millis = Duration::from_millis;
         let merge = Some(Interval::new(seconds(30), seconds(60), seconds(120)));
         Self {
             nodes: PUBLIC_NODES.iter().map(ToString::to_string).collect(),
@@ -102,15 +108,7 @@ impl Default for Config {
 impl Config {
     /// Whether a [`Dht`](super::Dht) can start with these settings and this secret.
     pub fn check(&self, secret: &ClusterSecret) -> Result<(), StartError> {
-        let has_port = |node: &&String| {
-            node.rsplit_once(':').is_some_and(|(_, port)| port.parse::<u16>().is_ok())
-        };
-        let invalid = |name, fault: &str| invalid_setting("the DHT", name, fault);
-        if let Some(node) = self.nodes.iter().find(|node| !has_port(node)) {
-            return Err(invalid("nodes", &format!("has {node:?}, which is not HOST:PORT")).into());
-        } else if self.nodes.is_empty() {
-            return Err(invalid("nodes", "is empty").into());
-        }
+        self.check_nodes()?;
         check_settings!("the DHT", self,
             count: [max_bootstrap_records],
             period: [read_timeout, empty_pause, failure_pause, max_pause],
@@ -121,15 +119,35 @@ impl Config {
             ("merge_when_few", self.merge_when_few),
             ("merge_when_apart", self.merge_when_apart),
         ] {
-            interval.map_or(Ok(()), Interval::check).map_err(|fault| invalid(name, fault))?;
+            if let Some(interval) = interval {
+                interval.check().map_err(|fault| invalid_setting("the DHT", name, fault))?;
+            }
         }
-        let is_public =
-            |node: &String| PUBLIC_NODES.iter().any(|public| public.eq_ignore_ascii_case(node));
-        if secret.is_guessable() && self.nodes.iter().any(is_public) {
+
+        if secret.is_guessable() && self.nodes.iter().any(|node| is_public(node)) {
             return Err(StartError::GuessableSecret);
         }
         Ok(())
     }
+
+    fn check_nodes(&self) -> Result<(), InvalidSetting> {
+        if self.nodes.is_empty() {
+            return Err(invalid_setting("the DHT", "nodes", "is empty"));
+        }
+        if let Some(node) = self.nodes.iter().find(|node| !has_port(node)) {
+            let fault = format!("has {node:?}, which is not HOST:PORT");
+            return Err(invalid_setting("the DHT", "nodes", fault));
+        }
+        Ok(())
+    }
+}
+
+fn has_port(node: &str) -> bool {
+    node.rsplit_once(':').is_some_and(|(_, port)| port.parse::<u16>().is_ok())
+}
+
+fn is_public(node: &str) -> bool {
+    PUBLIC_NODES.iter().any(|public| public.eq_ignore_ascii_case(node))
 }
 
 /// When something recurs.
@@ -147,9 +165,12 @@ impl Interval {
     }
 
     fn check(self) -> Result<(), &'static str> {
-        rules::time(self.first).and(rules::period(self.every)).and(rules::time(self.jitter))
+        rules::time(self.first)?;
+        rules::period(self.every)?;
+        rules::time(self.jitter)
     }
 
+    /// Draws the time until the next recurrence.
     pub(super) fn next(self, rng: &mut impl Rng) -> Duration {
         self.every + self.jitter.mul_f64(rng.random())
     }
@@ -159,14 +180,18 @@ type Rotate = dyn Fn(&[u8; 32], u64, &ClusterSecret) -> [u8; 32] + Send + Sync;
 
 /// Makes a minute's encryption key from the topic's hash, the Unix minute and the secret.
 #[derive(Clone)]
-pub struct Rotation(pub(super) Arc<Rotate>);
+pub struct Rotation(Arc<Rotate>);
 
 impl Rotation {
-    /// The application's own function.
+    /// Uses the application's own function.
     pub fn new(
         rotate: impl Fn(&[u8; 32], u64, &ClusterSecret) -> [u8; 32] + Send + Sync + 'static,
     ) -> Self {
         Self(Arc::new(rotate))
+    }
+
+    pub(super) fn key(&self, topic: &[u8; 32], minute: u64, secret: &ClusterSecret) -> [u8; 32] {
+        (self.0)(topic, minute, secret)
     }
 }
 

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use super::*;
-use crate::{group::Fixed, identity::PeerId};
+use crate::{dht::Interval, group::FixedGroup, identity::PeerId};
 
 /// The Unix time at which each run begins: the start of a minute.
 const CLOCK: Duration = Duration::from_secs(6000);
@@ -11,9 +11,9 @@ const CLOCK: Duration = Duration::from_secs(6000);
 #[derive(Default)]
 struct Dht {
     slots: BTreeMap<Slot, Value>,
-    /// How many of the next puts fail,
+    /// How many of the next puts fail.
     failing: usize,
-    /// and how many after those lose to another's.
+    /// How many puts after those report success, but lose to another node's.
     losing: usize,
 }
 
@@ -29,15 +29,24 @@ fn key(n: u8) -> NodeKey {
     NodeKey::from_bytes(&[n; 32])
 }
 
-fn group(neighbors: impl IntoIterator<Item = u8>) -> Fixed {
-    Fixed(neighbors.into_iter().map(|n| key(n).id().into()).collect(), Vec::new())
+fn group(neighbors: impl IntoIterator<Item = u8>) -> FixedGroup {
+    let neighbors = neighbors.into_iter().map(|n| key(n).id().into()).collect();
+    FixedGroup { neighbors, others: Vec::new() }
 }
 
 impl Dht {
     /// Runs node `n`, which has `heard` one message, for so many seconds.
-    fn run(&mut self, n: u8, group: &Fixed, heard: &str, config: Config, seconds: u64) -> Trace {
-        let (start, secret, mut trace) =
-            (Instant::now(), ClusterSecret::from_bytes([1; 32]), Trace::default());
+    fn run(
+        &mut self,
+        n: u8,
+        group: &FixedGroup,
+        heard: &str,
+        config: Config,
+        seconds: u64,
+    ) -> Trace {
+        let start = Instant::now();
+        let secret = ClusterSecret::from_bytes([1; 32]);
+        let mut trace = Trace::default();
         let mut node = Rendezvous::new(key(n), secret, key(n).id().into(), config, [n; 32], start);
         node.handle_message(heard.as_bytes(), start);
         while node.poll_timeout() < start + Duration::from_secs(seconds) {
@@ -47,9 +56,9 @@ impl Dht {
                 let at = (now - start).as_millis();
                 match output {
                     Output::Get(id, slot) => {
-                        self.slots
-                            .get(&slot)
-                            .inspect(|value| node.handle_value(id, (*value).clone(), now));
+                        if let Some(value) = self.slots.get(&slot) {
+                            node.handle_value(id, value.clone(), now);
+                        }
                         node.handle_read(id, now);
                         trace.reads.push(at);
                     }
@@ -61,16 +70,20 @@ impl Dht {
                 }
             }
         }
+        // One read is several gets at the same time.
         trace.reads.dedup();
         trace
     }
 
+    /// Returns whether the put is answered.
     fn put(&mut self, slot: Slot, mut value: Value) -> bool {
         if self.failing > 0 {
             self.failing -= 1;
             return false;
-        } else if self.losing > 0 {
-            (self.losing, value.bytes) = (self.losing - 1, b"another's".to_vec());
+        }
+        if self.losing > 0 {
+            self.losing -= 1;
+            value.bytes = b"another's".to_vec();
         }
         if self.slots.get(&slot).is_none_or(|old| old.seq < value.seq) {
             self.slots.insert(slot, value);
@@ -80,20 +93,22 @@ impl Dht {
 }
 
 #[test]
-fn alone_it_publishes_once_a_minute_and_reads_ever_more_rarely() {
+fn a_lone_node_publishes_once_a_minute_and_reads_ever_more_rarely() {
     let trace = Dht::default().run(1, &group([]), "", Config::default(), 600);
-    assert_eq!((&trace.reads[..3], trace.puts.len()), (&[0, 1500, 3000][..], 10));
+    assert_eq!(trace.reads[..3], [0, 1500, 3000]);
+    assert_eq!(trace.puts.len(), 10);
     assert_eq!(trace.reads.windows(2).map(|pair| pair[1] - pair[0]).max(), Some(15_000));
     assert_eq!(trace.joins, []);
 }
 
 #[test]
-fn it_joins_a_publisher_and_its_neighbours_in_turn_and_publishes_if_none_answers() {
+fn a_lone_node_joins_a_publisher_and_its_neighbours_in_turn_and_publishes_if_none_answers() {
     let mut dht = Dht::default();
     dht.run(1, &group([2, 3, 9]), "", Config::default(), 11);
     let trace = dht.run(9, &group([]), "", Config::default(), 3);
     assert_eq!(trace.joins[..3], [(0, 1), (100, 2), (200, 3)].map(|(at, n)| (at, key(n).id())));
-    assert_eq!((trace.puts, trace.reads), (vec![700], vec![0, 2700]));
+    assert_eq!(trace.puts, [700]);
+    assert_eq!(trace.reads, [0, 2700]);
 }
 
 #[test]
@@ -105,8 +120,9 @@ fn the_options_publish_before_reading_and_read_further_back() {
 
 #[test]
 fn a_put_that_failed_is_retried_three_times_and_one_that_lost_moves_on() {
+    // There is one regular read, at the start, so every later put is a retry.
     let config = || Config {
-        publish: Some(crate::dht::Interval::new(Duration::ZERO, CLOCK, CLOCK)),
+        publish: Some(Interval::new(Duration::ZERO, CLOCK, CLOCK)),
         ..Config::default()
     };
     let puts = Dht { failing: 9, ..Dht::default() }.run(1, &group([2]), "", config(), 100).puts;
@@ -119,26 +135,45 @@ fn a_put_that_failed_is_retried_three_times_and_one_that_lost_moves_on() {
 }
 
 #[test]
-fn full_slots_are_left_alone_unless_they_are_all_strangers() {
+fn full_slots_are_left_alone_unless_they_are_all_held_by_outsiders() {
     let mut dht = Dht::default();
-    (1..=5).for_each(|n| _ = dht.run(n, &group(1..=5), "", Config::default(), 11));
+    for n in 1..=5 {
+        dht.run(n, &group(1..=5), "", Config::default(), 11);
+    }
     assert_eq!(dht.run(6, &group([1]), "", Config::default(), 59).puts, []);
     assert_eq!(dht.run(7, &group([8]), "", Config::default(), 59).puts, [10_000]);
     assert_eq!(dht.slots.values().filter(|value| value.seq == 2).count(), 1);
 }
 
+/// Which of the merge checks are turned on.
+enum Checks {
+    FewNeighbors,
+    NoCommonMessage,
+    Both,
+}
+
+/// Has node 1 publish a record with five neighbours and the message "theirs". Returns how many peers
+/// node 9 then joins, which is in the group `own` and has `heard` one message.
+fn merge_joins(own: FixedGroup, heard: &str, checks: Checks) -> usize {
+    let mut dht = Dht::default();
+    dht.run(1, &group(2..=6), "theirs", Config::default(), 11);
+
+    let mut config = Config { publish: None, ..Config::default() };
+    match checks {
+        Checks::FewNeighbors => config.merge_when_apart = None,
+        Checks::NoCommonMessage => config.merge_when_few = None,
+        Checks::Both => {}
+    }
+    dht.run(9, &own, heard, config, 31).joins.len()
+}
+
 #[test]
-fn each_merge_check_joins_strangers_when_it_applies_and_never_members() {
-    let joins = |group: Fixed, heard, few: bool, apart: bool| {
-        let (mut dht, mut config) = (Dht::default(), Config::default());
-        dht.run(1, &self::group(2..=6), "theirs", config.clone(), 11);
-        config.merge_when_few.take_if(|_| !few);
-        config.merge_when_apart.take_if(|_| !apart);
-        dht.run(9, &group, heard, Config { publish: None, ..config }, 31).joins.len()
-    };
-    assert_eq!(joins(group(11..=13), "theirs", true, false), 4);
-    assert_eq!(joins(group(11..=14), "ours", true, false), 0);
-    assert_eq!(joins(group(11..=14), "ours", false, true), 6);
-    assert_eq!(joins(group(11..=13), "theirs", false, true), 0);
-    assert_eq!(joins(Fixed(group([11]).0, vec![key(1).id()]), "ours", true, true), 0);
+fn each_merge_check_joins_outsiders_when_it_applies_and_never_members() {
+    assert_eq!(merge_joins(group(11..=13), "theirs", Checks::FewNeighbors), 4);
+    assert_eq!(merge_joins(group(11..=14), "ours", Checks::FewNeighbors), 0);
+    assert_eq!(merge_joins(group(11..=14), "ours", Checks::NoCommonMessage), 6);
+    assert_eq!(merge_joins(group(11..=13), "theirs", Checks::NoCommonMessage), 0);
+
+    let with_publisher = FixedGroup { others: vec![key(1).id()], ..group([11]) };
+    assert_eq!(merge_joins(with_publisher, "ours", Checks::Both), 0);
 }

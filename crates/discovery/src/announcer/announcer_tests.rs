@@ -1,3 +1,5 @@
+//! Announcers whose messages the test hands over itself.
+
 use std::iter;
 
 use super::*;
@@ -6,7 +8,8 @@ use crate::identity::ClusterSecret;
 const SECOND: Duration = Duration::from_secs(1);
 
 fn start(node: u8, epoch: u64, config: Config, now: Instant) -> Announcer {
-    let (key, secret) = (NodeKey::from_bytes(&[node; 32]), ClusterSecret::from_bytes([7; 32]));
+    let key = NodeKey::from_bytes(&[node; 32]);
+    let secret = ClusterSecret::from_bytes([7; 32]);
     let addr = key.id().into();
     Announcer::new(key, secret.scope(), addr, epoch, config, now)
 }
@@ -15,27 +18,33 @@ fn outputs(announcer: &mut Announcer) -> Vec<Output> {
     iter::from_fn(|| announcer.poll_output()).collect()
 }
 
-/// Runs until the next announcement, and returns it with its time.
-fn announce(announcer: &mut Announcer, time_us: u64) -> (Bytes, Instant) {
+/// An announcement, and when it went out.
+struct Sent {
+    bytes: Bytes,
+    at: Instant,
+}
+
+/// Runs an announcer until its next announcement.
+fn announce(announcer: &mut Announcer, time_us: u64) -> Sent {
     loop {
         let now = announcer.poll_timeout();
         announcer.handle_timeout(now, time_us);
         if let Some(Output::Broadcast(bytes)) = outputs(announcer).pop() {
-            return (bytes, now);
+            return Sent { bytes, at: now };
         }
     }
 }
 
 #[test]
-fn it_announces_at_the_start_then_every_ten_seconds_and_soon_after_a_change() {
+fn a_node_announces_at_the_start_then_every_ten_seconds_and_soon_after_a_change() {
     let now = Instant::now();
     let mut node = start(0, 1, Config::default(), now);
-    assert_eq!(announce(&mut node, 0).1, now);
-    assert_eq!(announce(&mut node, 0).1, now + 10 * SECOND);
+    assert_eq!(announce(&mut node, 0).at, now);
+    assert_eq!(announce(&mut node, 0).at, now + 10 * SECOND);
     node.handle_data("k", "v".into(), now + 11 * SECOND).unwrap();
-    assert_eq!(announce(&mut node, 0).1, now + 11 * SECOND);
+    assert_eq!(announce(&mut node, 0).at, now + 11 * SECOND);
     node.handle_data("k", "w".into(), now + 11 * SECOND).unwrap();
-    assert_eq!(announce(&mut node, 0).1, now + 11 * SECOND + SECOND / 10);
+    assert_eq!(announce(&mut node, 0).at, now + 11 * SECOND + SECOND / 10);
     assert_eq!(node.handle_data("k", vec![0; MAX_DATA].into(), now), Err(DataTooLarge));
 }
 
@@ -46,35 +55,42 @@ fn a_newcomer_is_answered_soon_and_a_crowd_stretches_the_interval() {
     announce(&mut node, 0);
     let patient = Config { interval: 100 * SECOND, ..Config::default() };
     for peer in 1..=200 {
-        node.handle_message(&announce(&mut start(peer, 1, patient.clone(), now), 0).0, now);
+        node.handle_message(&announce(&mut start(peer, 1, patient.clone(), now), 0).bytes, now);
     }
-    let answered = announce(&mut node, 0).1;
+    let answered = announce(&mut node, 0).at;
     assert!(answered < now + SECOND);
-    let out_of_step = announce(&mut node, 0).1;
+    let out_of_step = announce(&mut node, 0).at;
     assert!((20 * SECOND..50 * SECOND).contains(&(out_of_step - answered)));
-    assert_eq!(announce(&mut node, 0).1, out_of_step + 50 * SECOND);
+    assert_eq!(announce(&mut node, 0).at, out_of_step + 50 * SECOND);
 }
 
 #[test]
 fn the_epoch_orders_announcements_and_the_clock_does_not() {
     let now = Instant::now();
     let mut node = start(0, 1, Config::default(), now);
-    let (before, _) = announce(&mut start(1, 1, Config::default(), now), 9000);
-    let (after, _) = announce(&mut start(1, 2, Config::default(), now), 5);
-    [&before, &after, &before, &after].iter().for_each(|bytes| node.handle_message(bytes, now));
-    assert_eq!(node.directory().entries().map(|entry| entry.time_us).collect::<Vec<_>>(), [5]);
-    assert_eq!((node.counters().announcements_received, node.counters().peers_discovered), (2, 1));
+    let before = announce(&mut start(1, 1, Config::default(), now), 9000).bytes;
+    let after = announce(&mut start(1, 2, Config::default(), now), 5).bytes;
+    for bytes in [&before, &after, &before, &after] {
+        node.handle_message(bytes, now);
+    }
+
+    let times: Vec<u64> = node.entries().map(|entry| entry.time_us).collect();
+    assert_eq!(times, [5]);
+    assert_eq!(node.counters().announcements_received, 2);
+    assert_eq!(node.counters().peers_discovered, 1);
 }
 
 #[test]
 fn a_peer_whose_clock_went_back_is_reminded_once_and_is_heard_again() {
     let now = Instant::now();
-    let [mut node, mut bystander] = [0, 2].map(|node| start(node, 1, Config::default(), now));
-    let (before, _) = announce(&mut start(1, 9000, Config::default(), now), 1);
+    let mut node = start(0, 1, Config::default(), now);
+    let mut bystander = start(2, 1, Config::default(), now);
+    let before = announce(&mut start(1, 9000, Config::default(), now), 1).bytes;
     let mut peer = start(1, 5, Config::default(), now);
-    let (stale, _) = announce(&mut peer, 2);
+    let stale = announce(&mut peer, 2).bytes;
     for node in [&mut node, &mut bystander] {
-        [&before, &stale].iter().for_each(|bytes| node.handle_message(bytes, now));
+        node.handle_message(&before, now);
+        node.handle_message(&stale, now);
     }
     let reminder = |node: &mut Announcer| {
         node.handle_timeout(now + SECOND, 0);
@@ -88,49 +104,56 @@ fn a_peer_whose_clock_went_back_is_reminded_once_and_is_heard_again() {
     assert_eq!(reminder(&mut bystander), None);
 
     peer.handle_message(&bytes, now + SECOND);
-    let (fresh, time) = announce(&mut peer, 3);
-    node.handle_message(&fresh, time);
-    assert_eq!((time, node.directory().get(peer.key.id()).unwrap().time_us), (now + SECOND, 3));
+    let fresh = announce(&mut peer, 3);
+    assert_eq!(fresh.at, now + SECOND);
+    node.handle_message(&fresh.bytes, fresh.at);
+    assert_eq!(node.entry(peer.key.id()).unwrap().time_us, 3);
 }
 
 #[test]
 fn an_entry_expires_and_a_replay_does_not_bring_it_back() {
     let now = Instant::now();
     let mut node = start(0, 1, Config { max_entries: 1, ..Config::default() }, now);
-    let (mut first, mut second) =
-        (start(1, 1, Config::default(), now), start(2, 1, Config::default(), now));
-    let ((bytes, _), (other, _)) = (announce(&mut first, 0), announce(&mut second, 0));
+    let mut first = start(1, 1, Config::default(), now);
+    let mut second = start(2, 1, Config::default(), now);
+    let bytes = announce(&mut first, 0).bytes;
+    let other = announce(&mut second, 0).bytes;
     node.handle_message(&bytes, now);
     node.handle_message(&other, now);
-    assert!(node.directory().get(second.key.id()).is_none(), "the directory is full");
+    assert!(node.entry(second.key.id()).is_none(), "the directory is full");
 
     let now = now + 35 * SECOND;
     node.handle_timeout(now, 0);
     assert!(outputs(&mut node).contains(&Output::Event(Event::Expired(first.key.id()))));
     node.handle_message(&bytes, now);
-    assert_eq!(node.directory().len(), 0);
+    assert_eq!(node.entries().count(), 0);
     node.handle_message(&other, now);
-    assert!(node.directory().get(second.key.id()).is_some());
+    assert!(node.entry(second.key.id()).is_some());
 }
 
 #[test]
 fn of_all_that_stop_hearing_a_peer_one_looks_for_it_until_it_is_heard() {
-    let (now, patient) = (Instant::now(), Config { interval: 100 * SECOND, ..Config::default() });
+    let now = Instant::now();
+    let patient = Config { interval: 100 * SECOND, ..Config::default() };
     for silent in 0..6 {
         let config = |node| if node == silent { Config::default() } else { patient.clone() };
-        let mut nodes = Vec::from_iter((0..6).map(|node| start(node, 1, config(node), now)));
-        let heard = Vec::from_iter(nodes.iter_mut().map(|node| announce(node, 0).0));
+        let mut nodes: Vec<_> = (0..6).map(|node| start(node, 1, config(node), now)).collect();
+        let heard: Vec<_> = nodes.iter_mut().map(|node| announce(node, 0).bytes).collect();
         let mut silent = nodes.remove(silent.into());
         let sought = Output::Seek(silent.own.addr.clone());
+
+        // After 35 s only the silent node's entry has expired, since the others name a long interval.
         nodes.retain_mut(|node| {
-            heard.iter().for_each(|bytes| node.handle_message(bytes, now));
+            for bytes in &heard {
+                node.handle_message(bytes, now);
+            }
             node.handle_timeout(now + 35 * SECOND, 0);
             outputs(node).contains(&sought)
         });
         let [seeker] = &mut nodes[..] else { panic!("{} look for it", nodes.len()) };
         seeker.handle_timeout(now + 140 * SECOND, 0);
         assert!(outputs(seeker).contains(&sought));
-        seeker.handle_message(&announce(&mut silent, 0).0, now + 240 * SECOND);
+        seeker.handle_message(&announce(&mut silent, 0).bytes, now + 240 * SECOND);
         seeker.handle_timeout(now + 250 * SECOND, 0);
         assert!(!outputs(seeker).contains(&sought));
     }
@@ -144,10 +167,13 @@ fn strangers_impostors_and_noise_are_counted_and_warned_of_once() {
     stranger.cluster = ClusterSecret::generate().scope();
     let mut impostor = start(2, 1, Config::default(), now);
     impostor.own.addr = stranger.own.addr.clone();
-    let own = announce(&mut node, 0).0;
-    for bytes in [announce(&mut stranger, 0).0, announce(&mut impostor, 0).0, "hi".into(), own] {
+    let own = announce(&mut node, 0).bytes;
+    for bytes in
+        [announce(&mut stranger, 0).bytes, announce(&mut impostor, 0).bytes, "hi".into(), own]
+    {
         node.handle_message(&bytes, now);
     }
-    assert_eq!((node.directory().len(), node.counters().invalid_messages), (0, 3));
+    assert_eq!(node.entries().count(), 0);
+    assert_eq!(node.counters().invalid_messages, 3);
     assert!(matches!(outputs(&mut node)[..], [Output::Warn(_)]));
 }
