@@ -8,18 +8,21 @@
 //! sent again: the next announcement makes up for a lost one.
 //!
 //! - A node also announces when it gets its first neighbour, when its address or data change, and
-//!   when it hears a newcomer, whose directory is still empty. `schedule` keeps the total rate bounded.
+//!   when it hears a newcomer, whose directory is still empty. `schedule` keeps the total rate
+//!   bounded.
 //! - The carrier is trusted with nothing. An announcement has its own signature, which also proves
 //!   the secret, and its own place in its author's order, so that a replay changes nothing.
-//! - A peer whose clock went back announces in an old epoch, and is ignored. A `reminder` tells it so.
+//! - A peer whose clock went back announces in an old epoch, and is ignored. A `reminder` tells it
+//!   so.
 //! - A peer whose entry expires may be alive in an overlay of its own. One node, whose id is the
 //!   last before that peer's, keeps trying to join it.
 //!
 //! # Contract
 //!
 //! The inputs are the `handle_*` methods. After each, call [`Announcer::poll_output`] until it
-//! returns `None`, and call [`Announcer::handle_timeout`] at the time of [`Announcer::poll_timeout`].
-//! Announcements only come out of `handle_timeout`, since the other inputs just bring it forward.
+//! returns `None`, and call [`Announcer::handle_timeout`] at the time of
+//! [`Announcer::poll_timeout`]. Announcements only come out of `handle_timeout`, since the other
+//! inputs just bring it forward.
 //!
 //! - An entry was signed by the key that it is about, and only a later announcement replaces it.
 //! - Two announcements of this node are at least [`Config::min_interval`] apart.
@@ -156,6 +159,7 @@ impl Announcer {
         value: Bytes,
         now: Instant,
     ) -> Result<(), DataTooLarge> {
+        // The change is made on a copy, so that a value that is too large leaves no trace.
         let mut data = self.own.data.clone();
         data.insert(key.to_owned(), value);
         let bytes: usize = data.iter().map(|(key, value)| key.len() + value.len()).sum();
@@ -177,6 +181,7 @@ impl Announcer {
             return self.on_reminder(&reminder.latest, now);
         }
         match Announcement::open(bytes, &self.cluster) {
+            // A carrier may hand back this node's own announcements, which say nothing new.
             Ok(announcement) if announcement.author() == self.key.id() => {}
             Ok(announcement) => self.on_announcement(announcement, bytes, now),
             Err(reason) => self.on_invalid(reason, now),
@@ -243,6 +248,8 @@ impl Announcer {
 
     fn announce(&mut self, now: Instant, time_us: u64) {
         let interval = self.schedule.on_announced(self.directory.len(), now);
+        // The counter orders this run's announcements. It also makes their bytes differ, so that no
+        // carrier drops one as a repeat.
         self.own.counter += 1;
         self.own.time_us = time_us;
         self.own.interval_ms = interval.as_millis().try_into().unwrap_or(u32::MAX);
@@ -264,6 +271,7 @@ impl Announcer {
         if change == Change::New {
             self.counters.peers_discovered += 1;
         }
+        // Most announcements only keep an entry alive, and are not worth an event.
         if change != Change::Refreshed {
             self.outputs.push_back(Output::Event(Event::Changed(entry)));
         }
@@ -292,6 +300,7 @@ impl Announcer {
 
     /// Takes a reminder, which holds the `latest` announcement that its sender has of some node.
     fn on_reminder(&mut self, latest: &[u8], now: Instant) {
+        // The reminder itself is not signed, so only the announcement in it is believed.
         let latest = match Announcement::open(latest, &self.cluster) {
             Ok(latest) => latest,
             Err(reason) => return self.on_invalid(reason, now),

@@ -22,16 +22,16 @@ pub struct Config {
     /// The time between announcements in a small cluster. An entry expires after three and a half
     /// of its author's intervals. It is at most 30 min. Default: 10 s.
     pub interval: Duration,
-    /// How many periodic announcements a second a node should hear at most. The interval stretches to
-    /// keep to it. They are most of what an idle node sends in a large cluster. Default: 4.
+    /// How many periodic announcements a second a node should hear at most. The interval stretches
+    /// to keep to it. They are most of what an idle node sends in a large cluster. Default: 4.
     pub idle_rate: u32,
-    /// How many announcements a second a node should hear at most while all members answer a newcomer.
-    /// A lower rate makes the newcomer wait longer for its directory. Default: 10.
+    /// How many announcements a second a node should hear at most while all members answer a
+    /// newcomer. A lower rate makes the newcomer wait longer for its directory. Default: 10.
     pub max_rate: u32,
     /// The least time between two announcements, however often the data changes. Default: 100 ms.
     pub min_interval: Duration,
-    /// The most entries in the directory. At the limit, a peer whose entry has expired is forgotten.
-    /// If there is none, a newcomer is not listed. Default: 16,384.
+    /// The most entries in the directory. At the limit, a peer whose entry has expired is
+    /// forgotten. If there is none, a newcomer is not listed. Default: 16,384.
     pub max_entries: usize,
 }
 

@@ -1,8 +1,8 @@
 //! Finds the cluster through the Mainline DHT, knowing only a topic and the secret.
 //!
-//! Each minute has a few slots, which are BEP 44 mutable items. Members keep them filled with sealed
-//! records of where they are. A node that is alone joins the peers in those records. A node with
-//! neighbours searches the records for groups that formed apart from its own.
+//! Each minute has a few slots, which are BEP 44 mutable items. Members keep them filled with
+//! sealed records of where they are. A node that is alone joins the peers in those records. A node
+//! with neighbours searches the records for groups that formed apart from its own.
 
 mod client;
 mod dht_config;

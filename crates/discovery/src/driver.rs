@@ -94,10 +94,12 @@ impl<S: Swarm> Driver<S> {
                     Some(SwarmEvent::Received(bytes)) => {
                         self.announcer.lock().handle_message(&bytes, Instant::now());
                     }
+                    // What a node announced while it was alone may have reached nobody.
                     Some(SwarmEvent::NeighborUp(_)) if is_alone => {
                         is_alone = false;
                         self.announcer.lock().handle_joined(Instant::now());
                     }
+                    // Only a `NeighborUp` ends being alone, so that it leads to an announcement.
                     Some(_) => is_alone |= self.swarm.neighbors().is_empty(),
                     None => return,
                 },
@@ -113,8 +115,8 @@ impl<S: Swarm> Driver<S> {
         }
     }
 
-    /// Carries out the announcer's outputs, and returns its deadline. Joining must be awaited, which
-    /// cannot be done under the lock, so the peers to join are left in `sought`.
+    /// Carries out the announcer's outputs, and returns its deadline. Joining must be awaited,
+    /// which cannot be done under the lock, so the peers to join are left in `sought`.
     fn flush(&self, outbox: &Outbox, sought: &mut Vec<PeerAddr>) -> Instant {
         let mut announcer = self.announcer.lock();
         while let Some(output) = announcer.poll_output() {

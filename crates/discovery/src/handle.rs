@@ -51,7 +51,8 @@ struct Local {
 }
 
 impl Discovery {
-    /// Starts announcing and listening in a Dunlin cluster. It must be called within a tokio runtime.
+    /// Starts announcing and listening in a Dunlin cluster. It must be called within a tokio
+    /// runtime.
     pub fn spawn(pubsub: &PubSub, config: Config) -> Result<Self, StartError> {
         let transport = pubsub.membership().transport();
         let swarm = TopicSwarm::new(pubsub, TOPIC.parse().expect("the constant is a topic"));
@@ -74,6 +75,7 @@ impl<S: Swarm> Discovery<S> {
         secret: &ClusterSecret,
         config: Config,
     ) -> Result<Self, StartError> {
+        // Checked later, the limit would only show once the application had set enough data.
         if swarm.max_payload() < MAX_MESSAGE {
             let fault = format!("is under the {MAX_MESSAGE} bytes that an announcement may take");
             return Err(invalid_setting("the swarm", "max_payload", fault).into());

@@ -25,7 +25,8 @@ pub struct Lan {
 }
 
 impl Lan {
-    /// Starts. It must be called within a tokio runtime. If there is no network yet, it waits for one.
+    /// Starts. It must be called within a tokio runtime. If there is no network yet, it waits for
+    /// one.
     pub fn spawn<S: Swarm>(discovery: &Discovery<S>, config: Config) -> Result<Self, StartError> {
         config.check()?;
         let (sender, sight) = watch::channel(Sight::default());

@@ -4,7 +4,8 @@
 //! directory until they expire. It runs on a Dunlin cluster, or on any other
 //! [`Swarm`](pubsub::swarm::Swarm), such as the application's own iroh-gossip.
 //!
-//! Two features find a node's first peer, on either kind of swarm: `mdns` on the local network, and `dht` anywhere.
+//! Two features find a node's first peer, on either kind of swarm: `mdns` on the local network, and
+//! `dht` anywhere.
 //!
 //! ```
 #![doc = include_str!("../examples/directory.rs")]

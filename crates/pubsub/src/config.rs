@@ -18,11 +18,11 @@ pub struct Config {
     /// time repairs sooner, but fetches messages twice that were only slow. Default: 200 ms.
     pub graft_timeout: Duration,
     /// On slow links, `graft_timeout` grows to this many round trips, up to two fifths of
-    /// `gap_timeout`. A lower number gives the shared tree more links, and so shorter paths and more
-    /// duplicates. Default: 4.
+    /// `gap_timeout`. A lower number gives the shared tree more links, and so shorter paths and
+    /// more duplicates. Default: 4.
     pub graft_round_trips: u32,
-    /// How long a neighbour has to answer a request before the next one is asked. It gets two of its
-    /// round trips if that is longer. Default: 300 ms.
+    /// How long a neighbour has to answer a request before the next one is asked. It gets two of
+    /// its round trips if that is longer. Default: 300 ms.
     pub graft_retry: Duration,
     /// An eager link is pruned when more than this share of its last 16 batches were duplicates. A
     /// lower share wastes less, but lets authors that publish at once tear the shared tree.
@@ -32,10 +32,11 @@ pub struct Config {
     /// is below it. Default: −200.
     pub lazy_below: i32,
     /// An author that publishes again within this time does so on a tree of its own. A longer time
-    /// gives more authors the shortest paths, but each tree must learn of each new link. Default: 5 s.
+    /// gives more authors the shortest paths, but each tree must learn of each new link. Default: 5
+    /// s.
     pub burst_pause: Duration,
-    /// In an author's own tree, a lazy link is tried when its path is this many hops shorter. A lower
-    /// number finds shorter paths, and costs more duplicates on the way there. Default: 2.
+    /// In an author's own tree, a lazy link is tried when its path is this many hops shorter. A
+    /// lower number finds shorter paths, and costs more duplicates on the way there. Default: 2.
     pub shortcut_hops: u16,
     /// How long a congested neighbour holds up publishing before it is left to catch up by itself.
     /// Default: 500 ms.
@@ -44,8 +45,8 @@ pub struct Config {
     /// publishing. A lower rate lets slower members keep up, at everyone's cost. Default: 2 MiB.
     pub min_rate: usize,
     /// Each time that no message has come for this long, the node asks a member that is not its
-    /// neighbour whether the cluster is silent, or only the neighbours are. That costs a connection.
-    /// Keep it well below `retention`. Default: 30 s.
+    /// neighbour whether the cluster is silent, or only the neighbours are. That costs a
+    /// connection. Keep it well below `retention`. Default: 30 s.
     pub silence: Duration,
     /// How long messages are kept for neighbours that missed them. Default: 2 min.
     pub retention: Duration,
@@ -57,8 +58,8 @@ pub struct Config {
     /// How many bytes may wait for earlier messages. Past that, a gap is reported at once.
     /// Default: 64 MiB.
     pub held_bytes: usize,
-    /// How many pairs of author and topic have their position remembered. At the limit, the pair that
-    /// has been silent longest is forgotten. Default: 65,536.
+    /// How many pairs of author and topic have their position remembered. At the limit, the pair
+    /// that has been silent longest is forgotten. Default: 65,536.
     pub max_sequences: usize,
     /// How many bytes may wait for one subscriber. Past that it gets a gap. Keep it above
     /// `held_bytes`, all of which a repair may release at once. Default: 96 MiB.

@@ -129,6 +129,7 @@ impl Driver {
             }
         }
 
+        // Closing the queue makes further calls of `publish` fail, and lets the loop below end.
         self.publications.close();
         let mut queued = Vec::new();
         while self.publications.recv_many(&mut queued, QUEUE_LEN).await > 0 {}
@@ -136,6 +137,7 @@ impl Driver {
         self.protocol.handle_leave(Instant::now());
         self.flush();
 
+        // Batches for a congested neighbour go out only when the channel reports it as drained.
         while self.protocol.has_unsent() {
             let event = self.channel.recv().await;
             self.on_channel(event);
@@ -161,8 +163,8 @@ impl Driver {
                 self.membership.note_heard(from);
                 self.protocol.handle_message(from, message, Instant::now());
             }
-            // A lost connection leaves an empty queue. Membership sees the loss too, and reports the
-            // neighbour as down.
+            // A lost connection leaves an empty queue. Membership sees the loss too, and reports
+            // the neighbour as down.
             ChannelEvent::Drained { peer, .. } | ChannelEvent::Lost { peer, .. } => {
                 self.protocol.handle_drained(peer, Instant::now());
             }
@@ -236,11 +238,12 @@ impl Driver {
     }
 
     fn send(&mut self, to: &PeerAddr, message: &Message, now: Instant) {
-        // Payloads stop at half the backlog. If a peer lets even the grafts and prunes fill the other
-        // half, this message is lost, so the link must start again on a new connection.
+        // Payloads stop at half the backlog. If a peer lets even the grafts and prunes fill the
+        // other half, this message is lost, so the link must start again on a new connection.
         if self.channel.send(to, message).is_err() {
             self.membership.transport().disconnect(to.id());
         }
+        // The protocol must know before its next output, or it would go on filling this queue.
         if self.channel.is_congested(to.id()) {
             self.protocol.handle_congested(to.id(), now);
         }

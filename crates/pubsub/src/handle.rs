@@ -90,14 +90,15 @@ impl PubSub {
         self.queue.send(publication).await.or(Err(PublishError::Stopped))
     }
 
-    /// The messages on `topic` that are published from now on, by the members that this node admits.
+    /// The messages on `topic` that are published from now on, by the members that this node
+    /// admits.
     pub fn subscribe(&self, topic: &Topic) -> Subscription {
         self.shared.subscribers().add(topic, self.subscriber_bytes, Instant::now())
     }
 
-    /// Has `validator` judge each message on `topic` from now on, this node's own included, in place
-    /// of any earlier validator. Its verdict holds for this node's subscribers alone: the message
-    /// is relayed either way, and one that is left out is not reported as a gap.
+    /// Has `validator` judge each message on `topic` from now on, this node's own included, in
+    /// place of any earlier validator. Its verdict holds for this node's subscribers alone: the
+    /// message is relayed either way, and one that is left out is not reported as a gap.
     ///
     /// It runs in the broadcast's task, so it must be quick. A panic counts as [`Verdict::Ignore`].
     ///
@@ -127,8 +128,8 @@ impl PubSub {
 
     /// Sends what is queued and stops, for every clone. It takes 300 ms at most.
     ///
-    /// Returns whether every neighbour had acknowledged everything by then. It also returns false if
-    /// the application has published since this node last had a neighbour.
+    /// Returns whether every neighbour had acknowledged everything by then. It also returns false
+    /// if the application has published since this node last had a neighbour.
     pub async fn shutdown(&self) -> bool {
         self.shared.stopping.cancel();
         self.shared.stopped.cancelled().await;

@@ -75,8 +75,8 @@ impl<'de> Deserialize<'de> for Payloads {
     }
 }
 
-/// Copies the bytes once, into a buffer of their exact size. A buffer that the decoder grew would be
-/// copied again and again, and have spare room that the cache does not count.
+/// Copies the bytes once, into a buffer of their exact size. A buffer that the decoder grew would
+/// be copied again and again, and have spare room that the cache does not count.
 struct ExactCopy;
 
 impl de::Visitor<'_> for ExactCopy {

@@ -35,6 +35,8 @@ impl Subscription {
             if event.is_some() || was_closed {
                 return event;
             }
+            // `notify_one` leaves a permit if nobody waits, so a push since `try_next` is not
+            // missed.
             self.0.changed.notified().await;
         }
     }
@@ -75,6 +77,7 @@ struct QueuedBatch {
 impl Queue {
     fn push(&self, messages: &Messages) {
         let mut state = self.state();
+        // The limit is checked before the batch is added, so one batch fits however low it is.
         if state.closed || state.bytes >= self.max_bytes {
             state.add_to_gap(messages.author, messages.len() as u64);
         } else {
@@ -136,7 +139,8 @@ impl State {
     }
 }
 
-/// The queues of all subscriptions. It holds them weakly, so a dropped subscription frees its queue.
+/// The queues of all subscriptions. It holds them weakly, so a dropped subscription frees its
+/// queue.
 #[derive(Debug, Default)]
 pub(crate) struct Subscribers {
     queues: HashMap<Topic, Vec<Weak<Queue>>>,
@@ -189,6 +193,7 @@ impl Subscribers {
     /// The queues that had subscribed to `topic` by this time.
     fn subscribed_by(&self, topic: &Topic, time: Instant) -> impl Iterator<Item = Arc<Queue>> {
         let queues = self.queues.get(topic).into_iter().flatten().filter_map(Weak::upgrade);
+        // A repair can bring messages from before a subscription, which that one must not get.
         queues.filter(move |queue| queue.subscribed <= time)
     }
 

@@ -39,7 +39,8 @@ impl Validators {
 
     /// Leaves out the messages that are not accepted, and returns how many were rejected.
     pub(crate) fn apply(&self, messages: &mut Messages) -> usize {
-        // The validator is cloned out of the table, so that it may call the broadcast while it runs.
+        // The validator is cloned out of the table, so that it may call the broadcast while it
+        // runs.
         let Some(validator) = self.table().get(&messages.topic).cloned() else { return 0 };
 
         let mut rejected = 0;

@@ -38,10 +38,12 @@ impl Announcement {
     /// Decodes a signed announcement, and checks that a member of `cluster` made it of itself. The
     /// error is the reason to give in a warning.
     pub(super) fn open(bytes: &[u8], cluster: &ClusterScope) -> Result<Self, String> {
+        // The directory keeps each peer's signed bytes, so this limit also bounds its memory.
         if bytes.len() > MAX_LEN {
             return Err("it is too large".into());
         }
         let signed: Signed<Self> = cbor::decode(bytes).map_err(|error| error.to_string())?;
+        // The signature is bound to the cluster, so it also proves that the author has the secret.
         let announcement = signed.verify(cluster).map_err(|error| error.to_string())?;
 
         // Without this check, a member could send the others to a false address for any peer.

@@ -142,7 +142,8 @@ fn of_all_that_stop_hearing_a_peer_one_looks_for_it_until_it_is_heard() {
         let mut silent = nodes.remove(silent.into());
         let sought = Output::Seek(silent.own.addr.clone());
 
-        // After 35 s only the silent node's entry has expired, since the others name a long interval.
+        // After 35 s only the silent node's entry has expired, since the others name a long
+        // interval.
         nodes.retain_mut(|node| {
             for bytes in &heard {
                 node.handle_message(bytes, now);

@@ -1,7 +1,7 @@
 //! Each peer's latest announcement, until it expires.
 //!
-//! A peer is *listed* while its entry has not expired. It is *known* for longer, so that a replay of
-//! an old announcement cannot list it again. Every listed peer is known.
+//! A peer is *listed* while its entry has not expired. It is *known* for longer, so that a replay
+//! of an old announcement cannot list it again. Every listed peer is known.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -120,6 +120,8 @@ impl Directory {
         let position = Position { epoch: announcement.epoch, counter: announcement.counter };
         let previous = self.advance(peer, position, signed, now)?;
 
+        // The lifetime follows the author's interval and not this node's, since the two may have
+        // other settings, or count other numbers of peers.
         let interval = Duration::from_millis(announcement.interval_ms.into());
         let expires = now + interval.mul_f64(LIFETIME_INTERVALS).min(MAX_LIFETIME);
         let entry = Entry::from(announcement);
@@ -198,7 +200,8 @@ impl Directory {
         if self.known.len() < self.max_known {
             return Ok(());
         }
-        // Comparing the sizes spares a search of the whole table for every newcomer that is refused.
+        // Comparing the sizes spares a search of the whole table for every newcomer that is
+        // refused.
         if self.listed.len() < self.known.len()
             && let Some(&expired) = self.known.keys().find(|peer| !self.listed.contains_key(peer))
         {

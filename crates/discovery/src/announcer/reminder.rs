@@ -1,4 +1,5 @@
-//! Shows a peer whose clock went back its own last announcement, so that it can move past that epoch.
+//! Shows a peer whose clock went back its own last announcement, so that it can move past that
+//! epoch.
 //!
 //! Every member that hears the peer announce in an old epoch plans a reminder, each after its own
 //! delay. The first to be broadcast cancels the rest, so the peer is usually reminded once.

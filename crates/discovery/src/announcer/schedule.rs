@@ -50,7 +50,8 @@ impl Schedule {
         self.bring_forward(now + self.offset(peers), self.round(peers));
     }
 
-    /// Plans the next announcement after one that goes out now. Returns the interval for it to name.
+    /// Plans the next announcement after one that goes out now. Returns the interval for it to
+    /// name.
     pub(super) fn on_announced(&mut self, peers: usize, now: Instant) -> Duration {
         let round = self.round(peers);
         let idle_interval = time_for_all(peers, self.config.idle_rate);
@@ -83,6 +84,7 @@ impl Schedule {
             Some(last) => wanted.max(last + pause),
             None => wanted,
         };
+        // An announcement is never put off, since the others expect it within its interval.
         self.due = self.due.min(allowed);
     }
 }

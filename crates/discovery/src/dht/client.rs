@@ -49,7 +49,8 @@ impl Client {
         items.map(|item| Value::new(item.seq(), item.value().to_vec()))
     }
 
-    /// Writes a slot, and returns whether the DHT answered. Another node's value may still have won.
+    /// Writes a slot, and returns whether the DHT answered. Another node's value may still have
+    /// won.
     pub(super) fn put(&self, slot: Slot, value: Value) -> impl Future<Output = bool> + use<> {
         let dht = self.dht.clone();
         let key = SigningKey::from_bytes(&slot.seed);
@@ -72,6 +73,7 @@ async fn resolve(nodes: &[String]) -> Vec<SocketAddr> {
     let mut sockets = Vec::new();
     while let Some(result) = lookups.next().await {
         if let Ok(Ok(found)) = result {
+            // The DHT's socket is IPv4 only.
             sockets.extend(found.filter(SocketAddr::is_ipv4));
         }
     }

@@ -31,13 +31,13 @@ pub struct Config {
     pub topic: String,
     /// Makes each minute's encryption key. Default: a hash of topic, minute and secret.
     pub rotation: Rotation,
-    /// How many slots a minute has. With more, it is likelier that some publisher is still alive, but
-    /// each slot costs a look-up in every read. Default: 5.
+    /// How many slots a minute has. With more, it is likelier that some publisher is still alive,
+    /// but each slot costs a look-up in every read. Default: 5.
     pub max_bootstrap_records: u8,
     /// How long a read may take. What has not come by then counts as absent. Default: 10 s.
     pub read_timeout: Duration,
-    /// Whether a node that is alone publishes before its first read. That saves a round for two nodes
-    /// that start together, but the record may replace another node's. Default: no.
+    /// Whether a node that is alone publishes before its first read. That saves a round for two
+    /// nodes that start together, but the record may replace another node's. Default: no.
     pub publish_first: bool,
     /// Whether the first read also takes in the minute before last. Later reads take in further
     /// minutes anyway. Default: no.
@@ -51,11 +51,11 @@ pub struct Config {
     pub empty_pause: Duration,
     /// The pause after joins that failed. Default: 2,000 ms.
     pub failure_pause: Duration,
-    /// Both pauses grow to a tenth of the time that the node has been alone, up to this. A lone node
-    /// would otherwise load the DHT for ever. Default: 15 s.
+    /// Both pauses grow to a tenth of the time that the node has been alone, up to this. A lone
+    /// node would otherwise load the DHT for ever. Default: 15 s.
     pub max_pause: Duration,
-    /// When a node with neighbours checks that the minute has records, and publishes if need be. With
-    /// `None` it never does. Default: after 10 s, and then every 10 s plus up to 50 s.
+    /// When a node with neighbours checks that the minute has records, and publishes if need be.
+    /// With `None` it never does. Default: after 10 s, and then every 10 s plus up to 50 s.
     pub publish: Option<Interval>,
     /// How many times the node tries again after a put that failed or lost its slot. Default: 3.
     pub publish_retries: u32,

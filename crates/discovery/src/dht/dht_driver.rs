@@ -67,7 +67,8 @@ impl<S: Swarm> Driver<S> {
         Self { discovery, config, rendezvous, backoff: None }
     }
 
-    /// Runs until the swarm stops, and keeps `status` at the reason why the DHT is of no use, if any.
+    /// Runs until the swarm stops, and keeps `status` at the reason why the DHT is of no use, if
+    /// any.
     pub(super) async fn run(mut self, status: watch::Sender<Option<String>>) {
         let mut has_connected = false;
         loop {
@@ -125,6 +126,7 @@ impl<S: Swarm> Driver<S> {
         let mut answers: SelectAll<Answers> = SelectAll::new();
         let mut failed_puts = 0;
         while failed_puts < MAX_FAILED_PUTS {
+            // Most inputs only bring the timeout forward, so it is checked after every one.
             if self.rendezvous.poll_timeout() <= Instant::now() {
                 let clock = UNIX_EPOCH.elapsed().unwrap_or_default();
                 self.rendezvous.handle_timeout(&self.discovery, Instant::now(), clock);
@@ -150,6 +152,7 @@ impl<S: Swarm> Driver<S> {
                     Some(SwarmEvent::Received(message)) => {
                         self.rendezvous.handle_message(&message, Instant::now());
                     }
+                    // `Lagged` may hide a change of neighbours, so it counts as one.
                     Some(_) => self.rendezvous.handle_neighbors(Instant::now()),
                     None => return Ended::SwarmStopped,
                 },
@@ -169,7 +172,8 @@ impl<S: Swarm> Driver<S> {
 
     /// Starts a put, whose only answer is its end.
     fn put(&self, client: &Client, id: RequestId, slot: Slot, value: Value) -> Answers {
-        // A put first looks up the nodes that store the slot, as a get does, and then writes to them.
+        // A put first looks up the nodes that store the slot, as a get does, and then writes to
+        // them.
         let put = timeout(2 * self.config.read_timeout, client.put(slot, value));
         let answer = async move { Answer::PutEnded { id, is_answered: put.await == Ok(true) } };
         stream::once(answer).boxed()

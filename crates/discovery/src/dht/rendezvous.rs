@@ -3,10 +3,10 @@
 //! # The algorithm
 //!
 //! BEP 44 lets anybody store a *mutable item* of up to 1,000 bytes in the Mainline DHT. An item is
-//! found by an ed25519 public key and a *salt*, is signed by that key, and is replaced by one with a
-//! higher *sequence number*. Members derive such keys from their secret and the Unix minute, so all
-//! of them arrive at the same few items, here called *slots*, without ever having met. Into a slot a
-//! member puts a sealed *record* of its address and its neighbours.
+//! found by an ed25519 public key and a *salt*, is signed by that key, and is replaced by one with
+//! a higher *sequence number*. Members derive such keys from their secret and the Unix minute, so
+//! all of them arrive at the same few items, here called *slots*, without ever having met. Into a
+//! slot a member puts a sealed *record* of its address and its neighbours.
 //!
 //! Three parts decide when to *read*, which is to get all slots of one or a few minutes:
 //!
@@ -16,14 +16,15 @@
 //! | `publisher` | has neighbours | sees to it that each minute has records of this group |
 //! | `merge` | has neighbours | joins groups that formed apart from this one |
 //!
-//! `merge` also sees the records of the other parts' reads. `read` picks the slot to write, and `keys`
-//! derives the slots and seals the records.
+//! `merge` also sees the records of the other parts' reads. `read` picks the slot to write, and
+//! `keys` derives the slots and seals the records.
 //!
 //! # Contract
 //!
-//! The inputs are the `handle_*` methods. All but [`Rendezvous::handle_timeout`] only take note, and
-//! may bring [`Rendezvous::poll_timeout`] forward. So check that time after every input, call
-//! `handle_timeout` if it has come, and then call [`Rendezvous::poll_output`] until it returns `None`.
+//! The inputs are the `handle_*` methods. All but [`Rendezvous::handle_timeout`] only take note,
+//! and may bring [`Rendezvous::poll_timeout`] forward. So check that time after every input, call
+//! `handle_timeout` if it has come, and then call [`Rendezvous::poll_output`] until it returns
+//! `None`.
 //!
 //! Answer each get with any number of [`Rendezvous::handle_value`] and one
 //! [`Rendezvous::handle_read`]. A get that is never answered times out. Every put must be answered
@@ -73,8 +74,8 @@ use crate::{
 pub const FORMATS: &[Format] =
     &[Format::cbor::<Record>(Record::KIND), Format { name: "dht-slot", rewrite: open_golden_slot }];
 
-/// A read takes in one of these minutes in turn, beside the present one and the last, so that clocks
-/// that are two minutes apart still meet. They count from the present minute.
+/// A read takes in one of these minutes in turn, beside the present one and the last, so that
+/// clocks that are two minutes apart still meet. They count from the present minute.
 const EXTRA_MINUTES: [i64; 4] = [-2, 1, 2, -3];
 /// The longest time without a look at the group.
 const MAX_SLEEP: Duration = Duration::from_secs(60);
@@ -114,8 +115,8 @@ pub struct Rendezvous {
 }
 
 impl Rendezvous {
-    /// Equal seeds and inputs give equal outputs. The records' keys come from the seed, so outside a
-    /// simulation it must be random.
+    /// Equal seeds and inputs give equal outputs. The records' keys come from the seed, so outside
+    /// a simulation it must be random.
     pub fn new(
         key: NodeKey,
         secret: ClusterSecret,
@@ -159,10 +160,12 @@ impl Rendezvous {
 
     /// Takes a value that a get has brought.
     pub fn handle_value(&mut self, id: RequestId, value: Value, now: Instant) {
+        // A value may come after its read has timed out.
         let Some(read) = &mut self.read else { return };
         let Some(record) = read.handle_value(id, value, &self.keys) else { return };
 
-        // A node that is alone acts on each record as it comes, since a whole read can take seconds.
+        // A node that is alone acts on each record as it comes, since a whole read can take
+        // seconds.
         if let Some(bootstrap) = &mut self.bootstrap {
             bootstrap.add_candidates(record.peers().filter(|peer| peer.id() != self.addr.id()));
             self.due = now;
@@ -198,6 +201,7 @@ impl Rendezvous {
             self.merge.handle_first_neighbor(&self.config, now);
         }
 
+        // A read also ends at its deadline, and what has not come by then counts as absent.
         if let Some(read) = self.read.take_if(|read| read.is_over(now)) {
             self.finish_read(read, group, now);
         }
@@ -210,6 +214,7 @@ impl Rendezvous {
             self.outputs.extend(peers.into_iter().map(Output::Join));
         }
 
+        // This comes last, because the steps above may have started a put.
         if self.can_read()
             && let Some((purpose, offsets)) = self.poll_read(neighbors, now)
         {
@@ -306,7 +311,8 @@ impl Rendezvous {
         self.read = Some(read);
     }
 
-    /// Hands the result of a read to the part that asked for it, and its records to the merge checks.
+    /// Hands the result of a read to the part that asked for it, and its records to the merge
+    /// checks.
     fn finish_read(&mut self, read: Read, group: &impl Group, now: Instant) {
         self.merge.handle_records(read.records(), now);
         match read.purpose {
@@ -334,11 +340,15 @@ impl Rendezvous {
             self.merge.latest_hashes(now),
         );
         let record = record.shrink_until(Keys::fits);
+        // Slots are compared with the address in the record, which has fewer sockets than the
+        // node's own may have.
         let Some(target) = read.choose_slot(&record.addr, group, &mut self.rng) else {
             return false;
         };
 
         let id = self.new_id();
+        // The record goes into the minute that was read, even if the next has begun, since nothing
+        // is known of the next minute's slots.
         let slot = self.keys.slot(read.minute, target.number);
         let value = Value::new(target.seq, self.keys.seal(record, &mut self.rng));
         self.outputs.push_back(Output::Put(id, slot, value));

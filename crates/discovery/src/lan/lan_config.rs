@@ -10,8 +10,8 @@ use crate::transport::{InvalidSetting, internal::check_settings};
 pub struct Config {
     /// How often the node looks for new interfaces and addresses, in whole seconds. Default: 2 s.
     pub interface_interval: Duration,
-    /// The least time for which a node with neighbours leaves a newcomer to join by itself. A shorter
-    /// time merges groups sooner, but has a whole room dial each newcomer. Default: 500 ms.
+    /// The least time for which a node with neighbours leaves a newcomer to join by itself. A
+    /// shorter time merges groups sooner, but has a whole room dial each newcomer. Default: 500 ms.
     pub grace: Duration,
     /// The time between two joins while the node is alone. Default: 100 ms.
     pub join_pause: Duration,

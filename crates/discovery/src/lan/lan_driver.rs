@@ -88,8 +88,10 @@ async fn register(
     mut labels: watch::Receiver<BTreeMap<String, String>>,
 ) -> Result<(), Failure> {
     loop {
+        // Registering the same name again replaces the record.
         let service = own.service(&labels.borrow_and_update())?;
         daemon.register(service)?;
+        // Every change is multicast to the whole network, so quick changes are sent as one.
         sleep(LABEL_PAUSE).await;
         if labels.changed().await.is_err() {
             return Ok(());

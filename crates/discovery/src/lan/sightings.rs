@@ -3,10 +3,10 @@
 //! # The algorithm
 //!
 //! On a LAN everybody sees everybody, and one link is enough to enter the overlay. So a node joins
-//! one peer at a time, picked at random from those outside its group. A node that is alone starts at
-//! once. A node with neighbours first leaves an outsider [`Config::grace`] to join by itself, and
-//! adds a random wait, so that a whole room does not dial each newcomer. A peer that stays outside
-//! is tried again with exponential backoff.
+//! one peer at a time, picked at random from those outside its group. A node that is alone starts
+//! at once. A node with neighbours first leaves an outsider [`Config::grace`] to join by itself,
+//! and adds a random wait, so that a whole room does not dial each newcomer. A peer that stays
+//! outside is tried again with exponential backoff.
 //!
 //! # Contract
 //!
@@ -14,8 +14,8 @@
 //! [`Sightings::poll_join`] after each, and at the time of [`Sightings::poll_timeout`].
 //!
 //! - Two joins are at least [`Config::join_pause`] apart.
-//! - Anybody can forge records, so at most [`MAX_SIGHTINGS`] of peers, and as many of strangers, are
-//!   kept.
+//! - Anybody can forge records, so at most [`MAX_SIGHTINGS`] of peers, and as many of strangers,
+//!   are kept.
 
 use std::{
     collections::{BTreeMap, BTreeSet},

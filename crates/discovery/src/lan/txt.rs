@@ -43,11 +43,13 @@ impl Instance {
         &self,
         labels: &BTreeMap<String, String>,
     ) -> mdns_sd::Result<ServiceInfo> {
-        // DNS-SD gives an instance one port, so the port of the IPv6 socket goes into the TXT record.
+        // DNS-SD gives an instance one port, so the port of the IPv6 socket goes into the TXT
+        // record.
         let port4 = self.sockets.iter().find(|socket| socket.is_ipv4()).map(SocketAddr::port);
         let port6 = self.sockets.iter().find(|socket| socket.is_ipv6()).map(SocketAddr::port);
         let port = port4.or(port6).unwrap_or_default();
 
+        // The fixed fields are set last, so that no label can replace one.
         let mut txt = labels.clone();
         txt.insert("peer_id".into(), self.id.to_string());
         txt.insert("proto_ver".into(), PROTOCOL.into());

@@ -80,7 +80,8 @@ impl Author {
         let count = payloads.len() as u16;
         let payloads = Payloads::pack(&payloads);
 
-        // Forgetting a topic's number within an epoch would make its next messages look like repeats.
+        // Forgetting a topic's number within an epoch would make its next messages look like
+        // repeats.
         if self.topics.len() >= MAX_TOPICS && !self.topics.contains_key(&topic) {
             self.topics.clear();
             self.epoch += 1;
@@ -103,11 +104,12 @@ impl Author {
         Some(Batch { header, payloads: Some(payloads), round: 0, published: now })
     }
 
-    /// Moves past the epoch of an earlier run, and takes this node's own among `batches` along, with
-    /// their numbers. This is only right while no peer has seen a batch of this run.
+    /// Moves past the epoch of an earlier run, and takes this node's own among `batches` along,
+    /// with their numbers. This is only right while no peer has seen a batch of this run.
     pub(super) fn move_past_and_sign_again(&mut self, epoch: u64, batches: &mut [Batch]) {
         self.move_past(epoch);
         for batch in batches {
+            // Batches of other authors may have come before the greeting, and stay as they are.
             if batch.author() == self.id() {
                 let header = Header { epoch: self.epoch, ..batch.header.peek().clone() };
                 batch.header = Signed::new(header, &self.key, &self.cluster);

@@ -1,4 +1,5 @@
-//! A batch as a node keeps it: consecutive messages of one author on one topic, under one signature.
+//! A batch as a node keeps it: consecutive messages of one author on one topic, under one
+//! signature.
 
 use std::time::{Duration, Instant};
 
@@ -25,8 +26,8 @@ pub(super) struct Batch {
     pub(super) payloads: Option<Payloads>,
     /// The hops that it took to get here.
     pub(super) round: u16,
-    /// When it was published, by this node's clock. This is never earlier than the truth, since time
-    /// on the wire is not counted.
+    /// When it was published, by this node's clock. This is never earlier than the truth, since
+    /// time on the wire is not counted.
     pub(super) published: Instant,
 }
 

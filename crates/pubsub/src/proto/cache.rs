@@ -138,6 +138,7 @@ impl Cache {
             return;
         }
 
+        // Room is made before the batch is added, so that it cannot evict itself.
         self.bytes += batch.weight();
         while self.bytes > self.max_bytes && !self.expiries.is_empty() {
             self.evict_oldest();

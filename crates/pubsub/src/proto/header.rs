@@ -80,9 +80,11 @@ pub(super) fn verify_batch(
     cluster: &ClusterScope,
 ) -> Result<(), Refusal> {
     verify(header, cluster)?;
+    // The signature covers only the header, so changed payloads show in the digest alone.
     if payloads.digest() != header.peek().digest {
         return Err(Refusal::Forged);
     }
+    // The author may itself have signed a count that does not match its payloads.
     if !payloads.holds(header.peek().count) {
         return Err(Refusal::Malformed);
     }

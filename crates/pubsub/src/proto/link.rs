@@ -11,8 +11,8 @@
 //! ```
 //!
 //! Publishing waits for a congested link, but not for a stalled one, whose queued batches turn into
-//! advertisements. After a stall the link is *on probation*: it is not waited for again until it has
-//! kept up for a while. So one slow neighbour holds the others up only briefly.
+//! advertisements. After a stall the link is *on probation*: it is not waited for again until it
+//! has kept up for a while. So one slow neighbour holds the others up only briefly.
 
 use std::{
     collections::VecDeque,
@@ -144,6 +144,7 @@ impl Link {
 
     /// Lazy push: queues a batch's id, to go out with others in one IHAVE.
     pub(super) fn advertise(&mut self, id: BatchId, cache: &Cache, now: Instant) {
+        // The first id starts the wait, and later ones do not extend it.
         if self.lazy_queue.is_empty() {
             self.collecting_until = Some(now + self.advert_delay);
         }
@@ -194,15 +195,16 @@ impl Link {
         true
     }
 
-    /// Notes that the neighbour was asked for a batch, unless it has yet to answer an earlier graft.
+    /// Notes that the neighbour was asked for a batch, unless it has yet to answer an earlier
+    /// graft.
     pub(super) fn note_graft(&mut self, id: BatchId, now: Instant) {
         if self.pending_graft.is_none() {
             self.pending_graft = Some(PendingGraft { id, sent: now });
         }
     }
 
-    /// Notes that the neighbour sent a batch or a tip. Returns the round trip, if that is the answer
-    /// to a graft and was not queued behind anything else.
+    /// Notes that the neighbour sent a batch or a tip. Returns the round trip, if that is the
+    /// answer to a graft and was not queued behind anything else.
     pub(super) fn note_answer(&mut self, id: BatchId, now: Instant) -> Option<Duration> {
         // Any batch ends the wait, since it shows that the neighbour is sending.
         let graft = self.pending_graft.take()?;
@@ -269,6 +271,7 @@ impl Link {
     }
 
     pub(super) fn poll_timeout(&self) -> Option<Instant> {
+        // A link that cannot send needs no wake-up for its advertisements.
         let flow_deadline = match self.flow {
             Flow::Open => self.collecting_until,
             Flow::Congested { stalls_at } => Some(stalls_at),
@@ -312,7 +315,8 @@ impl Link {
     }
 
     fn stall(&mut self, now: Instant) {
-        // By the time that the neighbour reads again, others will have given it most of its backlog.
+        // By the time that the neighbour reads again, others will have given it most of its
+        // backlog.
         self.advertise_instead_of_pushing(|_| true);
 
         // Only a link that the transport called congested is sure to be reported as drained. An

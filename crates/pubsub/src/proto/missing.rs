@@ -99,7 +99,8 @@ impl Missing {
         Ok(())
     }
 
-    /// Takes a batch out of the set, and returns its advertisers. There are none if it was not in it.
+    /// Takes a batch out of the set, and returns its advertisers. There are none if it was not in
+    /// it.
     pub(super) fn remove(&mut self, id: BatchId) -> Vec<Advertiser> {
         let Some(batch) = self.batches.remove(&id) else {
             return Vec::new();

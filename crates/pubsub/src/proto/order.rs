@@ -1,14 +1,14 @@
-//! Per-author FIFO delivery: each author's batches on each topic come out in order, with a gap in the
-//! place of what is missing.
+//! Per-author FIFO delivery: each author's batches on each topic come out in order, with a gap in
+//! the place of what is missing.
 //!
 //! # The algorithm
 //!
 //! Plumtree delivers batches in any order. Each header says where its batch belongs: in which epoch
 //! of its author, and at which message number. For each author and topic, a [`Sequence`] remembers
-//! the position that comes next, and has a *hold-back queue* for batches that come early. A batch is
-//! delivered as soon as it is next. If something is missing before it, the batch is held while
-//! `repair` fetches the rest. When that has made no progress for [`Config::gap_timeout`], the missing
-//! messages are reported as a gap, and delivery goes on after them.
+//! the position that comes next, and has a *hold-back queue* for batches that come early. A batch
+//! is delivered as soon as it is next. If something is missing before it, the batch is held while
+//! `repair` fetches the rest. When that has made no progress for [`Config::gap_timeout`], the
+//! missing messages are reported as a gap, and delivery goes on after them.
 //!
 //! # Contract
 //!
@@ -131,6 +131,7 @@ impl Order {
         entry.last_heard = now;
 
         let sequence = &mut entry.sequence;
+        // A batch of an epoch that delivery has left is never held, since its turn cannot come.
         if sequence.has_left(Position::of(&batch).epoch) {
             return sequence.report_late(&batch, &self.rules, outputs);
         }
@@ -138,6 +139,7 @@ impl Order {
         sequence.hold(batch, graft_timeout, &self.rules, now);
         self.held_bytes += sequence.held_bytes();
 
+        // A batch that is in order leaves the queue again here, within the same call.
         self.release(&key, Release::DueAt(now), outputs);
         self.enforce_limits(outputs);
     }
@@ -192,6 +194,7 @@ impl Order {
         while self.held_bytes > self.max_held_bytes
             && let Some(fullest) = self.fullest()
         {
+            // An early gap is better than dropping batches that have come.
             self.release(&fullest, Release::All, outputs);
         }
 
@@ -200,7 +203,8 @@ impl Order {
         {
             self.release(&longest_silent, Release::All, outputs);
             self.entries.remove(&longest_silent);
-            // If that author is heard again, what it published until then must not count as missing.
+            // If that author is heard again, what it published until then must not count as
+            // missing.
             self.rules.horizon = last_heard;
         }
     }

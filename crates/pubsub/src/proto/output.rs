@@ -32,7 +32,8 @@ pub enum Output {
     Conduct(PeerId, Conduct),
     /// Tell membership that a batch of this author took this many hops.
     Hops(PeerId, u16),
-    /// Note the node's new epoch. It has moved there because its peers know of a later run of its key.
+    /// Note the node's new epoch. It has moved there because its peers know of a later run of its
+    /// key.
     Epoch(u64),
 }
 

@@ -11,8 +11,9 @@
 //!   The links that stay eager form a spanning tree of the fastest paths.
 //! - **Tree repair.** If a batch is advertised and does not come, the tree is broken. The node asks
 //!   an advertiser for the batch and makes that link eager (GRAFT). `repair` decides when and whom.
-//! - **Optimisation.** Each batch counts its hops, which the paper calls its *round*. If a lazy peer
-//!   advertised a batch at a much lower round than that of the eager copy, the node grafts that peer.
+//! - **Optimisation.** Each batch counts its hops, which the paper calls its *round*. If a lazy
+//!   peer advertised a batch at a much lower round than that of the eager copy, the node grafts
+//!   that peer.
 //!
 //! # Where this differs from the paper
 //!
@@ -27,8 +28,8 @@
 //!
 //! The inputs are new batches ([`Plumtree::forward`]), the arrival of first copies and duplicates,
 //! GRAFT and PRUNE, and changes of the neighbours and their scores. GOSSIP and IHAVE are queued in
-//! each neighbour's [`Link`]. GRAFT, PRUNE and reports of conduct go to the [`Outputs`]. For a batch
-//! from a peer, call [`Plumtree::on_first_delivery`] before [`Plumtree::forward`].
+//! each neighbour's [`Link`]. GRAFT, PRUNE and reports of conduct go to the [`Outputs`]. For a
+//! batch from a peer, call [`Plumtree::on_first_delivery`] before [`Plumtree::forward`].
 //!
 //! Every tree has exactly one branch for each link. At least one neighbour is not demoted, so no
 //! score can cut a node off.
@@ -128,8 +129,8 @@ impl Plumtree {
         self.demote_low_scorers();
     }
 
-    /// Passes a new batch on, by eager or lazy push, to each neighbour that is not known to have it.
-    /// Returns the depth of the deepest backlog that the batch has joined.
+    /// Passes a new batch on, by eager or lazy push, to each neighbour that is not known to have
+    /// it. Returns the depth of the deepest backlog that the batch has joined.
     pub(super) fn forward(
         &mut self,
         batch: &Batch,
@@ -142,6 +143,7 @@ impl Plumtree {
         let tree = self.trees.get_or_create(id.tree(), now);
         let mut deepest = 0;
         for (&peer, link) in &mut self.links {
+            // Sending a peer what it has would count as a duplicate there, and prune a good link.
             let has_it = origin == Origin::Peer(peer)
                 || peer == batch.author()
                 || advertisers.iter().any(|advertiser| advertiser.peer == peer);
@@ -204,6 +206,7 @@ impl Plumtree {
     ) {
         let Some(link) = self.links.get_mut(&from) else { return };
         let was_asked = advertisers.iter().any(|known| known.peer == from && known.was_asked);
+        // While a peer keeps answering, `repair` does not ask others for the same batches.
         if was_asked {
             link.last_answer = Some(now);
         }
@@ -268,6 +271,7 @@ impl Plumtree {
     /// Handles PRUNE: the peer wants only advertisements in this tree.
     pub(super) fn on_prune(&mut self, from: PeerId, tree: TreeId, now: Instant) {
         if let Some(link) = self.links.get_mut(&from) {
+            // What is already queued for the peer would reach it as more duplicates.
             link.advertise_instead_of_pushing(|queued| queued == tree);
             self.trees.get_or_create(tree, now).set_outbound(from, Push::Lazy);
         }
@@ -292,6 +296,7 @@ impl Plumtree {
         }
 
         for &id in ids {
+            // If only the tip is left, that is sent, and tells the peer how much it has missed.
             let Some(batch) = cache.get(id) else { continue };
             if !link.take_graft_credit() {
                 return outputs.report(from, Conduct::RateViolation);
@@ -372,6 +377,7 @@ impl Plumtree {
         let min_lead = self.graft_timeout() / 4;
         let min_hops = self.config.shortcut_hops.max(1);
         let tree = self.trees.get_or_create(tree_id, now);
+        // The last shortcut needs time to win or lose against the old link.
         if tree.last_shortcut.is_some_and(|last| now < last + SHORTCUT_INTERVAL) {
             return;
         }
@@ -396,6 +402,7 @@ impl Plumtree {
         let has_better = self.links().any(|link| link.score.total >= floor);
         for (&peer, link) in &mut self.links {
             let is_demoted = has_better && link.score.total < floor;
+            // A reset forgets what the trees have learnt of the link, so it only follows a change.
             if link.is_demoted != is_demoted {
                 link.is_demoted = is_demoted;
                 self.trees.reset_peer(peer, if is_demoted { Push::Lazy } else { Push::Eager });

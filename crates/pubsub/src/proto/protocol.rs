@@ -139,6 +139,8 @@ impl Protocol {
 
         let score = score.unwrap_or_default();
         let mut link = Link::new(peer, self.author.id(), score, &self.config, now);
+        // Before the greeting, this node's batches may yet be signed again and get new ids, so they
+        // are only advertised by `start_forwarding`.
         if self.greeting.is_done() {
             link.advertise_all(&self.cache);
         }
@@ -214,13 +216,15 @@ impl Protocol {
         self.plumtree.links().any(Link::has_unsent)
     }
 
-    /// Does what is due by `now`. Calling it before [`poll_timeout`](Self::poll_timeout) is harmless.
+    /// Does what is due by `now`. Calling it before [`poll_timeout`](Self::poll_timeout) is
+    /// harmless.
     pub fn handle_timeout(&mut self, now: Instant) {
         self.allow_for_a_freeze(now);
         if self.is_alone() {
             // Nothing can be repaired without a neighbour, so this time does not count.
             self.order.restart_gap_timers(now);
         }
+        // A neighbour that runs no broadcast never greets, and must not silence this node.
         if self.greeting.expire(now) && !self.is_alone() {
             self.start_forwarding(None, now);
         }
@@ -309,6 +313,8 @@ impl Protocol {
         let advertisers = self.repair.on_received(id);
         self.plumtree.on_first_delivery(from, id, round, &advertisers, &mut self.outputs, now);
 
+        // A batch of this node's own key that is not in the cache is not delivered again. It may be
+        // from another run, and then tells that run's epoch.
         let author = header.author();
         if author == self.author.id() {
             return self.on_own_epoch(header.peek().epoch);
@@ -321,8 +327,10 @@ impl Protocol {
             self.plumtree.send(from, latest.message(now), &mut self.outputs);
         }
 
+        // The age is not signed, so a relay can give any. It is capped at the retention.
         let published = now.checked_sub(age.get().min(self.config.retention)).unwrap_or(now);
         let batch = Batch { header, payloads: Some(payloads), round, published };
+        // The cache forgets ids after a while, so the order has the last word on what is new.
         if self.order.is_repeat(&batch) {
             return;
         }
@@ -345,6 +353,7 @@ impl Protocol {
 
         let published = now.checked_sub(age.get()).unwrap_or(self.started);
         let tip = Batch { header, payloads: None, round: 0, published };
+        // A tip is passed on only if it is news here, which is what ends the flood.
         if self.cache.advance_tip(&tip) {
             self.plumtree.flood(&tip, from, &self.cache, now);
         }
@@ -379,6 +388,7 @@ impl Protocol {
                 self.pace.charge(entry.batch.weight(), before..depth, &self.config, now);
             }
             Origin::Peer(upstream) => {
+                // If that link is gone, the report ends here. The next batch takes another path.
                 if self.is_neighbor(upstream) {
                     self.plumtree.send(upstream, Body::Slow { id, depth }, &mut self.outputs);
                 }
@@ -389,6 +399,7 @@ impl Protocol {
     /// Takes a neighbour's greeting, with the latest header that it has of this node's key.
     fn on_hello(&mut self, from: PeerId, yours: Option<Signed<Header>>, now: Instant) {
         let mut known_epoch = None;
+        // Only this key's own signature counts, so no neighbour can invent an epoch for it.
         if let Some(header) = yours
             && header.author() == self.author.id()
         {
@@ -452,6 +463,7 @@ impl Protocol {
         now: Instant,
     ) {
         self.cache.insert(batch.clone(), origin, now);
+        // Until the greeting, a batch waits in the cache, where `start_forwarding` finds it.
         if !self.greeting.is_done() {
             return;
         }

@@ -3,9 +3,9 @@
 //! # The algorithm
 //!
 //! An IHAVE for an unknown batch puts the batch in the *missing* set, and starts a timer. If the
-//! batch comes by eager push meanwhile, the timer is cancelled. If the timer expires, the node sends
-//! GRAFT to one advertiser, which fetches the batch and makes that link eager. A second timer then
-//! runs, and each time that it expires the next advertiser is asked, until none is left.
+//! batch comes by eager push meanwhile, the timer is cancelled. If the timer expires, the node
+//! sends GRAFT to one advertiser, which fetches the batch and makes that link eager. A second timer
+//! then runs, and each time that it expires the next advertiser is asked, until none is left.
 //!
 //! The paper asks the advertisers in the order of their IHAVEs. Here the one with the best score is
 //! asked first, and nobody is asked while there are signs that the batch is only queued.
@@ -19,8 +19,8 @@
 //! and [`Repair::handle_timeout`] at the time of [`Repair::poll_timeout`]. The outputs are grafts,
 //! which go through [`Plumtree::graft`], and reports of peers that advertise too much.
 //!
-//! Every missing batch has one timer. An advertiser is asked once for each time that it advertises a
-//! batch. Giving up reports nothing, since gaps are found by `order` from the messages' numbers.
+//! Every missing batch has one timer. An advertiser is asked once for each time that it advertises
+//! a batch. Giving up reports nothing, since gaps are found by `order` from the messages' numbers.
 
 use std::{
     cmp::Reverse,
@@ -116,10 +116,12 @@ impl Repair {
         });
 
         for (peer, ids) in requests {
+            // Only the first batch is timed, since the answers to the rest queue up behind it.
             if let Some(link) = plumtree.link_mut(peer) {
                 link.note_graft(ids[0], now);
             }
             for ids in ids.chunks(MAX_IDS) {
+                // Each of these batches failed to come by its tree, so those trees are repaired.
                 let trees: BTreeSet<TreeId> = ids.iter().map(|id| id.tree()).collect();
                 plumtree.graft(peer, trees.into_iter().collect(), ids.to_vec(), outputs, now);
             }

@@ -1,8 +1,8 @@
 //! One author's messages on one topic: the position that comes next, and the hold-back queue.
 //!
-//! Within an epoch, the numbers show exactly how many messages are missing. Nothing marks the end of
-//! an epoch, though. So the first batch of a new epoch waits a little for the last batches of the
-//! old one, and any that come later still are reported as a gap.
+//! Within an epoch, the numbers show exactly how many messages are missing. Nothing marks the end
+//! of an epoch, though. So the first batch of a new epoch waits a little for the last batches of
+//! the old one, and any that come later still are reported as a gap.
 
 use std::{
     collections::{BTreeMap, VecDeque},
@@ -153,10 +153,12 @@ impl Sequence {
         }
     }
 
-    /// Reports a batch of an epoch that has been left as a gap. Delivering it would break the order.
+    /// Reports a batch of an epoch that has been left as a gap. Delivering it would break the
+    /// order.
     pub(super) fn report_late(&mut self, batch: &Batch, rules: &GapRules, outputs: &mut Outputs) {
         let end = self.end_of(Position::of(batch).epoch);
         deliver(batch.tip(), rules.missing_before(batch, end), None, outputs);
+        // Moving the end on keeps these messages from being counted in a second gap.
         self.remember_end(Position::after(batch));
     }
 
@@ -169,6 +171,8 @@ impl Sequence {
         now: Instant,
     ) {
         let position = Position::of(&batch);
+        // Only a batch that narrows the first hole counts as progress. Otherwise an author that
+        // keeps publishing would put the gap off for ever.
         if self.held.keys().next().is_none_or(|first| position < *first) {
             self.last_progress = now;
         }

@@ -67,7 +67,8 @@ pub(super) struct Branch {
     inbound: Push,
     /// How this node sends to the neighbour.
     outbound: Push,
-    /// A bit for each of the last 16 batches that came by this branch, which is set for a duplicate.
+    /// A bit for each of the last 16 batches that came by this branch, which is set for a
+    /// duplicate.
     duplicates: u16,
     /// How many of those bits are in use.
     samples: u32,
@@ -98,6 +99,7 @@ impl Branch {
 
     /// Notes that a batch came by this branch.
     pub(super) fn record(&mut self, id: BatchId, arrival: Arrival, now: Instant) {
+        // The window is short, because a lifetime ratio would keep a useless link for hours.
         self.duplicates = (self.duplicates << 1) | u16::from(arrival == Arrival::Duplicate);
         self.samples = (self.samples + 1).min(u16::BITS);
         self.last_batch = Some(LastBatch { burst: id.burst(), time: now });
@@ -217,6 +219,7 @@ impl Trees {
     pub(super) fn get_or_create(&mut self, id: TreeId, now: Instant) -> &mut Tree {
         let TreeId::Author(tag) = id else { return &mut self.shared };
         if !self.by_author.contains_key(&tag) {
+            // Sweeping only when a tree is made keeps the trees free of timers.
             self.drop_unused(now);
             if self.by_author.len() >= MAX_TREES {
                 return &mut self.shared;

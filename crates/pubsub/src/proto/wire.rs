@@ -1,7 +1,8 @@
 //! What neighbours send each other. The names of the variants and fields are the wire format.
 //!
 //! No clock is compared with another. A batch carries its age instead, to which each relay adds the
-//! time that it kept the batch. What is sent for every batch has names of one letter, to save bytes.
+//! time that it kept the batch. What is sent for every batch has names of one letter, to save
+//! bytes.
 
 use serde::{Deserialize, Serialize};
 
@@ -51,7 +52,8 @@ impl Message {
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub(super) enum Body {
-    /// The first message on a link, with the latest header that the receiver is known to have signed.
+    /// The first message on a link, with the latest header that the receiver is known to have
+    /// signed.
     Hello { yours: Option<Signed<Header>> },
     /// Plumtree's GOSSIP: a whole batch.
     #[serde(rename = "G")]

@@ -24,8 +24,8 @@ use crate::{
     },
 };
 
-/// The most that iroh-gossip 0.101 puts around a payload, in a frame that must stay under its limit:
-/// three tags, the message's id, and up to 5 bytes of length and 3 of round.
+/// The most that iroh-gossip 0.101 puts around a payload, in a frame that must stay under its
+/// limit: three tags, the message's id, and up to 5 bytes of length and 3 of round.
 const FRAMING: usize = 3 + 32 + 5 + 3;
 /// How far a reader of events may fall behind.
 const EVENT_BACKLOG: usize = 16_384;
@@ -64,8 +64,8 @@ enum Dial {
 }
 
 impl GossipSwarm {
-    /// Subscribes to `topic`. `endpoint` is the one that `gossip` runs on. Since iroh-gossip dials by
-    /// id alone, it gets an address look-up for the peers given to [`join`](Swarm::join).
+    /// Subscribes to `topic`. `endpoint` is the one that `gossip` runs on. Since iroh-gossip dials
+    /// by id alone, it gets an address look-up for the peers given to [`join`](Swarm::join).
     pub async fn new(
         gossip: &Gossip,
         endpoint: &Endpoint,
@@ -84,6 +84,7 @@ impl GossipSwarm {
             gossip: gossip.clone(),
             endpoint: endpoint.clone(),
             sender,
+            // A frame must be shorter than the limit, which takes one more byte.
             max_payload: gossip.max_message_size().saturating_sub(FRAMING + 1),
             lookup,
             state,
@@ -106,7 +107,8 @@ impl GossipSwarm {
     }
 
     /// Dials a peer in iroh-gossip's place. Version 0.101 never dials a peer again after a dial has
-    /// failed, but it accepts a connection that it is handed. This only works with its default ALPN.
+    /// failed, but it accepts a connection that it is handed. This only works with its default
+    /// ALPN.
     fn redial(&self, addr: EndpointAddr) -> Dial {
         let gossip = self.gossip.clone();
         let endpoint = self.endpoint.clone();
@@ -131,6 +133,7 @@ impl Swarm for GossipSwarm {
             if state.neighbors.contains(&peer_id(addr.id)) {
                 continue;
             }
+            // The first try is left to iroh-gossip. Later ones are made here, one at a time.
             match state.unanswered.get_mut(&addr.id) {
                 None => {
                     state.unanswered.insert(addr.id, Dial::ByGossip);
@@ -152,7 +155,8 @@ impl Swarm for GossipSwarm {
     }
 
     async fn broadcast(&self, payload: Bytes) -> Result<(), SwarmError> {
-        // iroh-gossip would accept a larger payload, and then fail on every link that it sends it on.
+        // iroh-gossip would accept a larger payload, and then fail on every link that it sends it
+        // on.
         if payload.len() > self.max_payload {
             return Err(SwarmError::TooLarge { len: payload.len(), limit: self.max_payload });
         }

@@ -80,7 +80,8 @@ struct Sources {
 }
 
 impl Sources {
-    /// Waits for the next event that concerns a swarm. There is none once the broadcast has stopped.
+    /// Waits for the next event that concerns a swarm. There is none once the broadcast has
+    /// stopped.
     async fn next(&mut self) -> Option<SwarmEvent> {
         loop {
             let event = tokio::select! {

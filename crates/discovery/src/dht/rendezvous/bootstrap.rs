@@ -129,7 +129,8 @@ impl Bootstrap {
         }
     }
 
-    /// The pause after this round. It grows, or a node that stays alone would load the DHT for ever.
+    /// The pause after this round. It grows, or a node that stays alone would load the DHT for
+    /// ever.
     fn pause(&self, config: &Config, now: Instant) -> Duration {
         let least =
             if self.last_join.is_some() { config.failure_pause } else { config.empty_pause };

@@ -1,4 +1,5 @@
-//! The keys that come from the secret: where a minute's slots are, and how their records are sealed.
+//! The keys that come from the secret: where a minute's slots are, and how their records are
+//! sealed.
 //!
 //! A sealed record has four parts. Both ciphers are XChaCha20-Poly1305, with the same nonce, which
 //! is safe because their keys differ.
@@ -54,7 +55,8 @@ impl Keys {
         let minute = minute.to_le_bytes();
         let signing_secret = self.secret.derive("dunlin 1 dht signing").mac(&[]);
         Slot {
-            // Without the secret in the seed, anybody who knew the topic could overwrite the records.
+            // Without the secret in the seed, anybody who knew the topic could overwrite the
+            // records.
             seed: hash(&[&self.topic, &minute, &signing_secret]),
             // The DHT keeps one value for each key and salt, so each slot needs a salt of its own.
             salt: hash(&[b"dunlin 1 dht salt", &self.topic, &minute, &[number]]),
@@ -72,6 +74,7 @@ impl Keys {
         let one_time_key: [u8; KEY_LEN] = rng.random();
         let sealed_key = encrypt(self.minute_key(record.minute), nonce, &one_time_key);
 
+        // The signature goes inside the cipher, so the DHT does not learn who has published.
         let signed = Signed::new(record, &self.node_key, &self.secret.scope());
         let body = encrypt(one_time_key, nonce, &cbor::encode(&signed));
         [&[VERSION][..], &nonce, &sealed_key, &body].concat()

@@ -1,9 +1,10 @@
 //! The two checks that merge groups that formed apart.
 //!
-//! - **Few neighbours.** A node with room for more neighbours joins some outsiders from the records.
-//! - **No common message.** A record holds the hashes of the last messages that its publisher heard.
-//!   If this node has heard none of them, the two are in different overlays, and it joins that
-//!   publisher and its neighbours.
+//! - **Few neighbours.** A node with room for more neighbours joins some outsiders from the
+//!   records.
+//! - **No common message.** A record holds the hashes of the last messages that its publisher
+//!   heard. If this node has heard none of them, the two are in different overlays, and it joins
+//!   that publisher and its neighbours.
 //!
 //! Both look at the records of every read, and each asks for a read of its own now and then. Both
 //! pass over the records of the group's own members, so a cluster that is whole joins nobody.
@@ -103,8 +104,8 @@ impl Merge {
         }
     }
 
-    /// Gives a node that has just found its group time to learn who is in it. Until it has, it would
-    /// take the other members for outsiders.
+    /// Gives a node that has just found its group time to learn who is in it. Until it has, it
+    /// would take the other members for outsiders.
     pub(super) fn handle_first_neighbor(&mut self, config: &Config, now: Instant) {
         self.not_before = now + config.confirm_time;
     }
@@ -208,6 +209,7 @@ impl Merge {
         }
         self.records.retain(|record| !record.hashes.iter().any(|hash| ours.contains(hash)));
 
+        // One link merges two groups, so the other records wait to see whether it has.
         match self.records.pop() {
             Some(record) => record.peers().filter(is_outsider).collect(),
             None => Vec::new(),

@@ -1,8 +1,8 @@
 //! When a node that has neighbours reads the minute's slots, to publish if they need a record.
 //!
-//! Two nodes may put into one free slot at once, and the put that loses reports success too. So each
-//! put is followed by another read. That read is treated like any other: if it does not show this
-//! node's record, and there is room for one, the node puts again.
+//! Two nodes may put into one free slot at once, and the put that loses reports success too. So
+//! each put is followed by another read. That read is treated like any other: if it does not show
+//! this node's record, and there is room for one, the node puts again.
 
 use std::time::Instant;
 
@@ -72,6 +72,7 @@ impl Publisher {
         if !was_own || self.follow_ups >= config.publish_retries {
             return;
         }
+        // An answered put is read back soon. After a failure, the DHT gets longer to recover.
         let retry_pause = config.retry_pause + config.retry_jitter.mul_f64(rng.random());
         let pause = if is_answered { config.confirm_time } else { retry_pause };
         self.follow_up = Some(now + pause);

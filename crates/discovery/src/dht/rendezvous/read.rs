@@ -117,8 +117,8 @@ impl Read {
     /// Picks the slot for a record of the address `own`, unless the minute needs none.
     ///
     /// A node first corrects its own record, if that has an old address. Otherwise it takes a free
-    /// slot. If none is free and its group has no record at all, it takes an outsider's slot, so that
-    /// a large group cannot keep a small one out.
+    /// slot. If none is free and its group has no record at all, it takes an outsider's slot, so
+    /// that a large group cannot keep a small one out.
     pub(super) fn choose_slot(
         &self,
         own: &PeerAddr,
@@ -145,6 +145,7 @@ impl Read {
             }
         };
 
+        // The DHT nodes may hold different values, and the put must replace all of them.
         let highest = self.found_in(number).iter().map(|found| found.value.seq).max().unwrap_or(0);
         Some(Target { number, seq: highest.saturating_add(1) })
     }

@@ -14,8 +14,8 @@ use crate::{
 
 const MAX_NEIGHBORS: usize = 5;
 pub(super) const MAX_HASHES: usize = 5;
-/// How many of the publisher's sockets are kept. This does not depend on the room that the neighbours
-/// take, so a node can tell by comparing addresses whether its record is still true.
+/// How many of the publisher's sockets are kept. This does not depend on the room that the
+/// neighbours take, so a node can tell by comparing addresses whether its record is still true.
 const OWN_SOCKETS: usize = 6;
 /// How many sockets of each neighbour are kept, in the order in which that is tried.
 const NEIGHBOR_SOCKETS: [usize; 3] = [4, 2, 1];

@@ -152,8 +152,8 @@ enum Checks {
     Both,
 }
 
-/// Has node 1 publish a record with five neighbours and the message "theirs". Returns how many peers
-/// node 9 then joins, which is in the group `own` and has `heard` one message.
+/// Has node 1 publish a record with five neighbours and the message "theirs". Returns how many
+/// peers node 9 then joins, which is in the group `own` and has `heard` one message.
 fn merge_joins(own: FixedGroup, heard: &str, checks: Checks) -> usize {
     let mut dht = Dht::default();
     dht.run(1, &group(2..=6), "theirs", Config::default(), 11);

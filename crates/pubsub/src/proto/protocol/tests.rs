@@ -142,8 +142,8 @@ fn advert(gossip: &Message, round: u16) -> Message {
     Message(Body::IHave { adverts: vec![Advert(BatchId::of(header), round, *age)] })
 }
 
-/// Whether a node has a deadline within five minutes of its start. The limit is needed because a node
-/// with neighbours always has a next deadline, for its starvation report.
+/// Whether a node has a deadline within five minutes of its start. The limit is needed because a
+/// node with neighbours always has a next deadline, for its starvation report.
 fn is_waiting(protocol: &Protocol) -> bool {
     protocol.poll_timeout().is_some_and(|due| due < protocol.started + 300 * SECOND)
 }

@@ -95,8 +95,8 @@ fn the_cache_and_the_held_batches_keep_to_their_limit() {
 proptest! {
     #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), ..Default::default() })]
 
-    /// An author publishes 0 to 5, restarts, and publishes 6 to 11. Any of them arrive, in any order
-    /// and any number of times, and the last of each run does arrive.
+    /// An author publishes 0 to 5, restarts, and publishes 6 to 11. Any of them arrive, in any
+    /// order and any number of times, and the last of each run does arrive.
     #[test]
     fn messages_come_once_and_in_order_and_gaps_count_the_rest(
         arrivals in prop::collection::vec(0..12usize, 0..30),
