@@ -7,7 +7,7 @@ use std::{
 
 use dunlin::{
     identity::PeerId,
-    library::proto::{Delta, Ledger, Lists, Snapshot, Summary, Update},
+    library::internal::proto::{Delta, Ledger, Lists, Snapshot, Summary, Update},
     transport::PeerAddr,
 };
 use serde_json::json;

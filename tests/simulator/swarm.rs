@@ -16,10 +16,12 @@ use std::{
 
 use dunlin::{
     identity::{PeerId, cbor},
-    library::proto::{Holder, Message, Request, RequestId, Swarm, Verdict},
+    transfer::internal::proto::{Action, Holder, Message, Patience, Request, RequestId, Swarm},
 };
 use rand::{RngExt, SeedableRng, rngs::Xoshiro256PlusPlus};
 
+/// A download's wait and its time-out for a request, as a node has them by default.
+const PATIENCE: Duration = Duration::from_secs(120);
 const TICK: Duration = Duration::from_millis(5);
 /// One-way delays are from one tick to this many.
 const MAX_DELAY_TICKS: usize = 8;
@@ -264,7 +266,7 @@ impl SwarmSim {
                     self.send(to, from, Packet::Refusal(request.id), 0);
                 }
             }
-            Packet::Refusal(request) => swarm.handle_failure(request, now),
+            Packet::Refusal(request) => swarm.handle_failure(request, "it refused", now),
             Packet::Cancel(cancelled) => {
                 let flow = self.flows.entry((to, from)).or_default();
                 flow.retain(|upload| match &upload.answer {
@@ -275,7 +277,8 @@ impl SwarmSim {
             Packet::Answer(Answer::Manifest) => {
                 let missing: Vec<usize> = (0..self.chunk_lengths.len()).collect();
                 let seed = self.seed << 32 | to as u64;
-                swarm.handle_start(self.chunk_lengths.clone(), &missing, seed);
+                swarm.handle_start(0, Patience::new(PATIENCE, PATIENCE), now);
+                swarm.handle_stage(self.chunk_lengths.clone(), &missing, seed, now);
                 self.tell_holders(to, now);
             }
             Packet::Answer(Answer::Chunks(Request { id, chunks, .. })) => {
@@ -312,8 +315,8 @@ impl SwarmSim {
 
     /// Sends whatever a node's machine wants sent.
     fn poll(&mut self, node: usize, now: Instant) {
-        while let Some(verdict) = self.members[node].swarm.poll_verdict() {
-            if let Verdict::Cancel(request) = verdict
+        while let Some(action) = self.members[node].swarm.poll_action() {
+            if let Action::Cancel(request) = action
                 && let Some(peer) = self.members[node].open_requests.remove(&request)
             {
                 self.send(node, peer, Packet::Cancel(request), 0);

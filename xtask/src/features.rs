@@ -57,7 +57,9 @@ fn check_downstream_alone() -> Result<()> {
 
 /// Checks that a layer without its features compiles nothing [`HEAVY`]. This builds nothing.
 pub(crate) fn check_layers_are_light() -> Result<()> {
-    for layer in ["identity", "transport", "membership", "pubsub", "discovery", "library-sync"] {
+    for layer in
+        ["identity", "transport", "membership", "pubsub", "discovery", "transfer", "library-sync"]
+    {
         let mut tree = cargo::command("tree --locked --edges normal,build --prefix none");
         tree.args(["--package", &format!("dunlin-{layer}")]);
 

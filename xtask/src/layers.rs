@@ -5,13 +5,14 @@ use anyhow::{Result, bail, ensure};
 use crate::cargo;
 
 /// Each layer, and the one that it stands on.
-const LAYERS: [(&str, Option<&str>); 8] = [
+const LAYERS: [(&str, Option<&str>); 9] = [
     ("dunlin-identity", None),
     ("dunlin-transport", Some("dunlin-identity")),
     ("dunlin-membership", Some("dunlin-transport")),
     ("dunlin-pubsub", Some("dunlin-membership")),
     ("dunlin-discovery", Some("dunlin-pubsub")),
-    ("dunlin-library-sync", Some("dunlin-discovery")),
+    ("dunlin-transfer", Some("dunlin-discovery")),
+    ("dunlin-library-sync", Some("dunlin-transfer")),
     ("dunlin-raft", Some("dunlin-discovery")),
     (CLI, Some(NODE)),
 ];

@@ -13,7 +13,8 @@ use dunlin_library_sync::{
 
 #[tokio::main(flavor = "current_thread")]
 async fn main() -> Result<(), Box<dyn std::error::Error>> {
-    let (secret, home) = (ClusterSecret::generate(), tempfile::tempdir()?);
+    let secret = ClusterSecret::generate();
+    let home = tempfile::tempdir()?;
     let start = async |name| {
         let endpoint = bind(&NodeKey::generate(), NetworkMode::Local, 0).await?;
         let transport = Transport::new(endpoint.clone(), secret.clone(), Default::default())?;

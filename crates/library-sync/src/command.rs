@@ -6,8 +6,14 @@ use std::path::PathBuf;
 use serde::Serialize;
 
 use crate::{
-    Cancel, Cancelled, Error, Fetched, Get, Install, Installed, ItemId, Library, Remove, Removed,
-    Share, Shared, Status, Uninstall, Uninstalled, Verified,
+    error::Error,
+    item::ItemId,
+    library::Library,
+    operations::{
+        Cancel, Cancelled, Fetched, Get, Install, Installed, Remove, Removed, Share, Shared,
+        Uninstall, Uninstalled, Verified,
+    },
+    status::Status,
 };
 
 /// A command for [`Library::run`].

@@ -3,7 +3,7 @@
 use std::{num::NonZeroU64, path::PathBuf, time::Duration};
 
 use crate::{
-    Catalog,
+    catalog::Catalog,
     transport::{InvalidSetting, internal::check_settings},
 };
 
@@ -64,5 +64,15 @@ impl Config {
             count: [max_uploads],
         );
         Ok(())
+    }
+
+    /// The settings that belong to the layer below.
+    pub(crate) fn transfer(&self) -> dunlin_transfer::Config {
+        let mut config = dunlin_transfer::Config::default();
+        config.request_timeout = self.request_timeout;
+        config.max_uploads = self.max_uploads;
+        config.upload_limit = self.upload_limit;
+        config.download_limit = self.download_limit;
+        config
     }
 }

@@ -1,12 +1,16 @@
 //! Why an operation on the library failed.
 
-use std::{
-    io,
-    path::{Path, PathBuf},
-    time::Duration,
+use std::{io, path::PathBuf, time::Duration};
+
+use dunlin_transfer::{
+    ManifestHash,
+    internal::disk::{self, DiskError},
 };
 
-use crate::{InvalidItemId, ItemId, Listing, ManifestHash, identity::store::StoreError};
+use crate::{
+    identity::store::StoreError,
+    item::{InvalidItemId, ItemId, Listing},
+};
 
 /// An operation on the library failed.
 #[derive(Debug, thiserror::Error)]
@@ -29,11 +33,11 @@ pub enum Error {
     #[non_exhaustive]
     NeedsId { path: PathBuf, cause: InvalidItemId },
     /// The operation would replace or delete what a user made.
-    #[error("{} {reason}{}, and that would be lost; move it away, or give it up", path.display(), some(files))]
+    #[error("{} {reason}{}, and that would be lost; move it away, or give it up", path.display(), list_files(files))]
     #[non_exhaustive]
     OwnWork { path: PathBuf, reason: &'static str, files: Vec<String> },
     /// The uninstall would delete files that the user added or changed.
-    #[error("{} holds files of your own{}; move them away, or delete them too", path.display(), some(files))]
+    #[error("{} holds files of your own{}; move them away, or delete them too", path.display(), list_files(files))]
     #[non_exhaustive]
     OwnFiles { path: PathBuf, files: Vec<String> },
     /// Something that Dunlin did not make has a name that it needs.
@@ -83,7 +87,7 @@ pub enum Error {
     /// Several contents fit the request.
     #[error(
         "{id} is offered with different contents; choose one by its manifest hash:{}",
-        list(contents)
+        list_contents(contents)
     )]
     #[non_exhaustive]
     Ambiguous { id: ItemId, contents: Vec<Listing> },
@@ -102,16 +106,32 @@ pub enum Error {
 
 pub(crate) type Result<T, E = Error> = std::result::Result<T, E>;
 
-impl Error {
-    pub(crate) fn io(action: &'static str, path: impl AsRef<Path>, cause: io::Error) -> Self {
-        Self::Io { action, path: path.as_ref().to_owned(), cause }
+#[doc(hidden)] // The source of this conversion is an internal type.
+impl From<DiskError> for Error {
+    fn from(error: DiskError) -> Self {
+        match error {
+            DiskError::Io { action, path, cause } => Self::Io { action, path, cause },
+            DiskError::Store(error) => Self::Store(error),
+            DiskError::NoSpace { path, needed, available } => {
+                Self::NoSpace { path, needed, available }
+            }
+            DiskError::Stopped => Self::Stopped,
+        }
     }
 }
 
-/// The first few, in brackets.
-fn some(files: &[String]) -> String {
+/// Runs `work` on a thread that may block. It goes on to its end if the future is dropped.
+pub(crate) async fn blocking<T: Send + 'static>(
+    work: impl FnOnce() -> Result<T> + Send + 'static,
+) -> Result<T> {
+    disk::blocking(work).await
+}
+
+/// The first few files, in brackets and after a space.
+fn list_files(files: &[String]) -> String {
     const SHOWN: usize = 20;
-    let shown = Vec::from_iter(files.iter().take(SHOWN).map(|file| format!("{file:?}"))).join(", ");
+    let shown: Vec<_> = files.iter().take(SHOWN).map(|file| format!("{file:?}")).collect();
+    let shown = shown.join(", ");
     match files.len() {
         0 => String::new(),
         1..=SHOWN => format!(" ({shown})"),
@@ -119,12 +139,14 @@ fn some(files: &[String]) -> String {
     }
 }
 
-fn list(contents: &[Listing]) -> String {
-    let line = |row: &Listing| {
-        let Listing { version, size, sources, .. } = row;
-        let here = if row.downloaded { ", and is the one here" } else { "" };
-        let hash = row.manifest_hash?;
-        Some(format!("\n  {hash}  version {version}, {size} bytes, offered by {sources}{here}"))
-    };
-    contents.iter().filter_map(line).collect()
+/// A line for each content.
+fn list_contents(contents: &[Listing]) -> String {
+    let mut lines = String::new();
+    for Listing { manifest_hash, version, size, sources, downloaded, .. } in contents {
+        let Some(hash) = manifest_hash else { continue };
+        let here = if *downloaded { ", and is the one here" } else { "" };
+        lines +=
+            &format!("\n  {hash}  version {version}, {size} bytes, offered by {sources}{here}");
+    }
+    lines
 }

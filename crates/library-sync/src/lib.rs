@@ -7,55 +7,71 @@
 //! ```
 #![doc = include_str!("../examples/copy.rs")]
 //! ```
+//!
+//! To copy a plain folder, with no id, version or library, take [`transfer`] alone.
 
-mod cancel;
-mod catalog;
-mod choose;
-mod command;
-mod config;
-mod disk;
-mod download;
-mod error;
-mod event;
-mod get;
-mod hash;
-mod index;
-mod install;
+// The modules are listed from the bottom up. Each imports only from those before it.
+
+// The words that all parts use.
 mod item;
-mod library;
-mod manifest;
-mod names;
-mod operation;
-mod progress;
-#[doc(hidden)] // For the simulator, and outside the promise that public items stay.
-pub mod proto;
-mod publish;
-mod remove;
-mod serve;
-mod share;
-mod swarms;
-mod sync;
-mod throttle;
-mod verify;
-mod version;
-mod wire;
 
-pub use cancel::{Cancel, Cancelled};
+mod error;
+
+mod status;
+
+mod event;
+
+mod reports;
+
+mod catalog;
+
+mod config;
+
+// What an item is on the disk, and the transactions that change it.
+mod convention;
+
+mod installer;
+
+mod recovery;
+
+// What this node has, and what the other members have.
+mod index;
+
+mod holdings;
+
+mod lists;
+
+mod serving;
+
+// What a user can ask for.
+mod operations;
+
+mod library;
+
+mod command;
+
+#[cfg(test)]
+mod fixture;
+#[doc(hidden)]
+pub mod internal;
+
 pub use catalog::{Catalog, CatalogEntry, InvalidCatalog};
 pub use command::{Outcome, PeerCommand};
 pub use config::Config;
-pub use dunlin_discovery::{self as discovery, identity, membership, pubsub, transport};
+pub use dunlin_transfer::{
+    self as transfer, ManifestHash, Skipped, Source, discovery, identity, membership, pubsub,
+    transport,
+};
 pub use error::Error;
-pub use event::{Counters, Event, Events};
-pub use get::{Fetched, Get, Source};
-pub use hash::{HashPrefix, InvalidHashPrefix, ManifestHash};
-pub use install::{Install, Installed, Kept, Uninstall, Uninstalled};
-pub use item::{Availability, Listing, Offer};
-pub use library::{Library, Status};
-pub use names::{InvalidItemId, ItemId};
-pub use operation::{ActiveOperation, OperationKind};
-pub use progress::Progress;
-pub use remove::{Remove, Removed};
-pub use share::{Share, Shared, Skipped};
-pub use verify::Verified;
-pub use version::{InvalidVersion, Version};
+pub use event::{Event, Events};
+pub use installer::Kept;
+pub use item::{
+    Availability, HashPrefix, InvalidHashPrefix, InvalidItemId, InvalidVersion, ItemId, Listing,
+    Offer, Version,
+};
+pub use library::Library;
+pub use operations::{
+    Cancel, Cancelled, Fetched, Get, Install, Installed, Remove, Removed, Share, Shared, Uninstall,
+    Uninstalled, Verified,
+};
+pub use status::{ActiveOperation, Counters, OperationKind, Progress, Status};

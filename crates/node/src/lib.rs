@@ -37,6 +37,7 @@ pub use dunlin_membership as membership;
 pub use dunlin_pubsub as pubsub;
 #[cfg(feature = "raft")]
 pub use dunlin_raft as raft;
+pub use dunlin_transfer as transfer;
 pub use dunlin_transport as transport;
 pub use error::{OpenError, StartError};
 pub use node::Node;

@@ -3,7 +3,7 @@
 use dunlin::{
     discovery,
     identity::{ClusterSecret, NodeKey, internal::format::Format},
-    library, membership, pubsub, raft, transport,
+    library, membership, pubsub, raft, transfer, transport,
 };
 
 /// An invite through node 2.
@@ -17,7 +17,7 @@ pub fn wire_formats() -> impl Iterator<Item = Format> {
         pubsub::internal::proto::FORMATS,
         discovery::internal::proto::FORMATS,
         discovery::internal::dht::FORMATS,
-        library::proto::FORMATS,
+        library::internal::FORMATS,
         raft::internal::FORMATS,
     ];
     layers.into_iter().flatten().copied()
@@ -25,11 +25,13 @@ pub fn wire_formats() -> impl Iterator<Item = Format> {
 
 /// The files whose readers are private to their crates.
 pub fn stored_formats() -> impl Iterator<Item = Format> {
-    library::proto::STORED_FORMATS
-        .iter()
-        .chain(dunlin::internal::FORMATS)
-        .chain(dunlin_cli::internal::FORMATS)
-        .copied()
+    let layers = [
+        transfer::internal::stage::STORED_FORMATS,
+        library::internal::STORED_FORMATS,
+        dunlin::internal::FORMATS,
+        dunlin_cli::internal::FORMATS,
+    ];
+    layers.into_iter().flatten().copied()
 }
 
 /// The samples of the format or the file with this name.

@@ -6,8 +6,8 @@ use bytes::Bytes;
 use dunlin::{
     Config, Node,
     identity::{NodeKey, cbor},
-    library::proto::{self, Swarm},
     pubsub::internal::proto::{Author, Message, Output, Protocol},
+    transfer::internal::proto::{self, Swarm},
     transport::{
         self, ChannelEvent, Invite, LinkError, NetworkMode, PeerAddr, Refusal, Service, Transport,
     },

@@ -1,9 +1,9 @@
-//! Hears of changes in the library from the operating system.
+//! Hears of changes in the library from the operating system, and queues the items that they touch.
 
 use std::{
     path::{Path, PathBuf},
     sync::{
-        Mutex, Weak,
+        Arc, Mutex, MutexGuard,
         atomic::{AtomicBool, Ordering},
     },
 };
@@ -13,115 +13,155 @@ use notify::{
     event::ModifyKind,
 };
 
-use super::{Index, lock};
+use super::rescans::RescanQueue;
 use crate::{
-    ItemId,
-    names::{self, INSTALL, SENTINEL},
+    convention::names::{self, INSTALL, SENTINEL},
+    item::ItemId,
 };
 
-/// Linux has only so many watches, one for each folder, so none is spent on `local/` or a stage.
-/// Elsewhere one watch covers a tree.
-const EACH_FOLDER: bool = cfg!(target_os = "linux");
+/// Linux needs a watch for each folder, and has only so many. So there each folder of content is
+/// watched by itself, and no watch is spent on `local/` or a stage. Elsewhere one covers a tree.
+const WATCH_EACH_FOLDER: bool = cfg!(target_os = "linux");
 
 #[derive(Debug)]
 pub(super) struct Watcher {
-    index: Weak<Index>,
-    inner: Mutex<Option<RecommendedWatcher>>,
-    /// Some changes go unheard.
-    is_deaf: AtomicBool,
-    /// Some have, and it is not known where.
-    has_lost_track: AtomicBool,
+    system: Mutex<Option<RecommendedWatcher>>,
+    /// Some folder could not be watched, so some changes are missed.
+    has_gaps: AtomicBool,
+    listener: Arc<Listener>,
+}
+
+/// The part that the system's thread calls with each event.
+#[derive(Debug)]
+struct Listener {
+    rescans: Arc<RescanQueue>,
+    /// The system has dropped events, and it is not known for which items.
+    has_overflowed: AtomicBool,
     /// The library's own folder was moved, deleted or unmounted, which ends its watch.
     has_lost_root: AtomicBool,
 }
 
 impl Watcher {
-    pub(super) fn new(index: Weak<Index>) -> Self {
-        let (inner, is_deaf, has_lost_track, has_lost_root) = Default::default();
-        Self { index, inner, is_deaf, has_lost_track, has_lost_root }
+    pub(super) fn new(rescans: Arc<RescanQueue>) -> Self {
+        let listener = Listener {
+            rescans,
+            has_overflowed: AtomicBool::new(false),
+            has_lost_root: AtomicBool::new(false),
+        };
+        Self {
+            system: Mutex::new(None),
+            has_gaps: AtomicBool::new(false),
+            listener: listener.into(),
+        }
     }
 
     /// Drops all watches, and watches the top of the library.
     pub(super) fn restart(&self, root: &Path) {
-        // Some systems report the path that the links lead to.
-        let roots = [root.to_owned(), root.canonicalize().unwrap_or_else(|_| root.to_owned())];
-        let index = self.index.clone();
-        let handler = move |event| {
-            // The index must not end on this thread, which its watcher may wait for.
-            if let Some(index) = index.upgrade().filter(|index| !index.stop.is_cancelled()) {
-                on_event(&index, &roots, event);
+        *self.system() = match self.watch_root(root) {
+            Ok(system) => Some(system),
+            Err(error) => {
+                self.note_gap(&error);
+                None
             }
         };
-        let config = notify::Config::default().with_event_kinds(EventKindMask::CORE);
-        let mode = if EACH_FOLDER { RecursiveMode::NonRecursive } else { RecursiveMode::Recursive };
-        let watcher = RecommendedWatcher::new(handler, config.with_follow_symlinks(false))
-            .and_then(|mut watcher| watcher.watch(root, mode).map(|()| watcher));
-        *lock(&self.inner) = watcher.map_err(|error| self.fail(&error)).ok();
     }
 
     /// Watches a folder of content. Doing so again is harmless.
     pub(super) fn watch(&self, folder: &Path) {
-        if EACH_FOLDER
-            && let Some(watcher) = &mut *lock(&self.inner)
-            && let Err(error) = watcher.watch(folder, RecursiveMode::NonRecursive)
+        // Any other error means that the folder has just gone, and its parent's watch tells of that.
+        if WATCH_EACH_FOLDER
+            && let Some(system) = &mut *self.system()
+            && let Err(error) = system.watch(folder, RecursiveMode::NonRecursive)
             && matches!(error.kind, ErrorKind::MaxFilesWatch)
         {
-            self.fail(&error);
+            self.note_gap(&error);
         }
     }
 
-    pub(super) fn is_deaf(&self) -> bool {
-        self.is_deaf.load(Ordering::Relaxed)
+    /// Whether every folder could be watched so far.
+    pub(super) fn is_complete(&self) -> bool {
+        !self.has_gaps.load(Ordering::Relaxed)
     }
 
-    pub(super) fn take_lost_track(&self) -> bool {
-        self.has_lost_track.swap(false, Ordering::Relaxed)
+    /// Whether the system has dropped events since the last call.
+    pub(super) fn take_overflow(&self) -> bool {
+        self.listener.has_overflowed.swap(false, Ordering::Relaxed)
     }
 
-    pub(super) fn take_lost_root(&self) -> bool {
-        self.has_lost_root.swap(false, Ordering::Relaxed)
+    /// Whether the watch on the library's own folder has ended since the last call.
+    pub(super) fn take_root_lost(&self) -> bool {
+        self.listener.has_lost_root.swap(false, Ordering::Relaxed)
     }
 
-    fn fail(&self, error: &notify::Error) {
-        if !self.is_deaf.swap(true, Ordering::Relaxed) {
-            let cause = match error.kind {
-                ErrorKind::MaxFilesWatch => "raise the limit fs.inotify.max_user_watches".into(),
-                _ => error.to_string(),
-            };
-            tracing::warn!(
-                "cannot watch the whole library, so it is checked often instead: {cause}"
-            );
+    fn watch_root(&self, root: &Path) -> notify::Result<RecommendedWatcher> {
+        // Some systems report the path that the links in the root lead to.
+        let roots = [root.to_owned(), root.canonicalize().unwrap_or_else(|_| root.to_owned())];
+        let listener = self.listener.clone();
+        let config = notify::Config::default()
+            .with_event_kinds(EventKindMask::CORE)
+            .with_follow_symlinks(false);
+        let mut system =
+            RecommendedWatcher::new(move |event| listener.handle(&roots, event), config)?;
+
+        let mode = match WATCH_EACH_FOLDER {
+            true => RecursiveMode::NonRecursive,
+            false => RecursiveMode::Recursive,
+        };
+        system.watch(root, mode)?;
+        Ok(system)
+    }
+
+    fn note_gap(&self, error: &notify::Error) {
+        let was_known = self.has_gaps.swap(true, Ordering::Relaxed);
+        if was_known {
+            return;
         }
+        let cause = match error.kind {
+            ErrorKind::MaxFilesWatch => "raise the limit fs.inotify.max_user_watches".into(),
+            _ => error.to_string(),
+        };
+        tracing::warn!("cannot watch the whole library, so it is checked often instead: {cause}");
+    }
+
+    fn system(&self) -> MutexGuard<'_, Option<RecommendedWatcher>> {
+        self.system.lock().expect("no holder of the lock panics")
     }
 }
 
-fn on_event(index: &Index, roots: &[PathBuf], event: notify::Result<notify::Event>) {
-    let takes_root = |event: &notify::Event| {
-        matches!(event.kind, EventKind::Remove(_) | EventKind::Modify(ModifyKind::Name(_)))
-            && event.paths.iter().any(|path| roots.contains(path))
-    };
-    match event {
-        Ok(event) if takes_root(&event) => {
-            index.watcher.has_lost_root.store(true, Ordering::Relaxed)
+impl Listener {
+    /// `roots` are the paths under which the system may name the library's folder.
+    fn handle(&self, roots: &[PathBuf], event: notify::Result<notify::Event>) {
+        let Ok(event) = event else {
+            self.has_overflowed.store(true, Ordering::Relaxed);
+            return;
+        };
+        let takes_away =
+            matches!(event.kind, EventKind::Remove(_) | EventKind::Modify(ModifyKind::Name(_)));
+        if takes_away && event.paths.iter().any(|path| roots.contains(path)) {
+            self.has_lost_root.store(true, Ordering::Relaxed);
+        } else if event.need_rescan() {
+            self.has_overflowed.store(true, Ordering::Relaxed);
+        } else {
+            for path in &event.paths {
+                let mut inside = roots.iter().filter_map(|root| path.strip_prefix(root).ok());
+                if let Some(id) = inside.find_map(item_of) {
+                    self.rescans.note_change(id);
+                }
+            }
         }
-        Ok(event) if !event.need_rescan() => {
-            let inside =
-                |path: &PathBuf| roots.iter().find_map(|r| item_of(path.strip_prefix(r).ok()?));
-            event.paths.iter().filter_map(inside).for_each(|id| index.note_change(id));
-        }
-        _ => index.watcher.has_lost_track.store(true, Ordering::Relaxed),
     }
 }
 
 /// The item whose record a change at this path in the library may alter.
 fn item_of(path: &Path) -> Option<ItemId> {
-    let steps = Vec::from_iter(path.iter().map(|name| name.to_string_lossy()));
-    let matters = match steps.get(1..)? {
+    let steps: Vec<_> = path.iter().map(|name| name.to_string_lossy()).collect();
+    let (id, inside) = steps.split_first()?;
+    let matters = match inside {
         [] => true,
         [top] if top == SENTINEL || top == INSTALL => true,
-        below @ [top, ..] => !names::is_reserved(top) && !below.iter().any(|n| names::is_litter(n)),
+        [top, ..] => !names::is_reserved(top) && !inside.iter().any(|name| names::is_litter(name)),
     };
-    steps[0].parse().ok().filter(|_| matters)
+    if matters { id.parse().ok() } else { None }
 }
 
 #[cfg(test)]

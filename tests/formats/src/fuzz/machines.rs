@@ -1,14 +1,14 @@
 //! The state machines that take what peers send.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use ciborium::Value;
 use dunlin::{
     discovery::internal::proto::Announcer,
     identity::{PeerId, cbor},
-    library::proto::{Holder, Request, Swarm},
     membership::{self, internal::proto::Local},
     pubsub::{self, internal::proto::Author},
+    transfer::internal::proto::{Holder, Patience, Request, Swarm},
     transport::PeerAddr,
 };
 use serde::{Serialize, de::DeserializeOwned};
@@ -146,12 +146,15 @@ pub(super) struct Download {
 
 impl Download {
     const CHUNKS: usize = 100;
+    const PATIENCE: Duration = Duration::from_secs(120);
 }
 
 impl Machine for Download {
-    fn start(_: Instant) -> Self {
+    fn start(now: Instant) -> Self {
+        let missing: Vec<usize> = (1..Self::CHUNKS).collect();
         let mut swarm = Swarm::default();
-        swarm.handle_start(vec![1 << 20; Self::CHUNKS], &Vec::from_iter(1..Self::CHUNKS), 1);
+        swarm.handle_start(0, Patience::new(Self::PATIENCE, Self::PATIENCE), now);
+        swarm.handle_stage(vec![1 << 20; Self::CHUNKS], &missing, 1, now);
         Self { swarm, holders: Vec::new(), requests: Vec::new() }
     }
 
@@ -184,7 +187,7 @@ impl Machine for Download {
             assert!(!request.chunks.is_empty() && request.chunks.iter().all(is_missing));
             self.requests.push(request);
         }
-        while self.swarm.poll_message().is_some() || self.swarm.poll_verdict().is_some() {}
+        while self.swarm.poll_message().is_some() || self.swarm.poll_action().is_some() {}
         self.swarm.poll_timeout()
     }
 }

@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use ciborium::Value;
 use dunlin::{
     identity::{cbor, internal::format::Format},
-    library::proto::{Snapshot, Summary},
+    library::internal::proto::{Snapshot, Summary},
 };
 use dunlin_formats::{golden, tree};
 
