@@ -51,6 +51,7 @@ pub struct Node {
 
 impl Node {
     /// Starts the layers from the lowest up, on the endpoint of `router`.
+    #[allow(clippy::unused_async, reason = "with the `raft` feature it awaits")]
     pub(crate) async fn start(plan: Plan, router: RouterBuilder) -> Result<Self, StartError> {
         #[cfg(feature = "dht")]
         let dht_config = plan.config.dht_in_use();
