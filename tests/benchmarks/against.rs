@@ -7,7 +7,7 @@
 use std::{path::Path, time::Instant};
 
 use anyhow::{Context, Result, bail, ensure};
-use dunlin_tests::process::{Machine, children_cpu_seconds};
+use dunlin_tests::harness::{Machine, children_cpu_seconds};
 
 use crate::{
     load::{Carrier, Load},

@@ -7,7 +7,7 @@ use std::{
 };
 
 use anyhow::{Context, Result, bail, ensure};
-use dunlin_tests::process::{Host, Lab, Machine, Running, eventually};
+use dunlin_tests::harness::{Host, Lab, Machine, Running, eventually};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Product {

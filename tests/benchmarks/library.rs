@@ -11,7 +11,7 @@ use std::{
 use anyhow::{Context, Result, ensure};
 use dunlin_tests::{
     folder::{self, noise},
-    process::{Machine, Running},
+    harness::{Machine, Running},
 };
 use serde_json::Value;
 

@@ -21,7 +21,7 @@ use dunlin::{
     pubsub::{self, Topic},
     transport::NetworkMode,
 };
-use dunlin_tests::{sim::scenario::SECOND, stock};
+use dunlin_tests::{simulator::scenario::SECOND, stock};
 use futures_util::{
     StreamExt,
     stream::{self, BoxStream},

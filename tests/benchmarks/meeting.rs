@@ -6,7 +6,7 @@ use std::{
 };
 
 use anyhow::Result;
-use dunlin_tests::process::{Host, Lab, Machine, Running};
+use dunlin_tests::harness::{Host, Lab, Machine, Running};
 
 use crate::{
     report::{Experiment, Summary, header},

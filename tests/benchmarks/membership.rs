@@ -9,7 +9,7 @@ use std::{
 };
 
 use anyhow::Result;
-use dunlin_tests::sim::scenario::SECOND;
+use dunlin_tests::simulator::scenario::SECOND;
 use rustix::process::Signal;
 
 use crate::{

@@ -8,7 +8,7 @@ use std::{
 };
 
 use anyhow::{Context, Result, ensure};
-use dunlin_tests::process::{Lab, Machine, Running, eventually};
+use dunlin_tests::harness::{Lab, Machine, Running, eventually};
 use rustix::process::Signal;
 
 use crate::{

@@ -6,7 +6,7 @@ use std::{
 };
 
 use anyhow::{Context, Result};
-use dunlin_tests::process::{Host, Lab, Machine, Running, eventually};
+use dunlin_tests::harness::{Host, Lab, Machine, Running, eventually};
 use serde_json::Value;
 use tempfile::TempDir;
 

@@ -3,7 +3,7 @@
 use std::{fmt, process};
 
 use anyhow::Result;
-use dunlin_tests::process::memory_of;
+use dunlin_tests::harness::memory_of;
 
 /// A name to ask for, and a function that prints tables. It is given the `dunlin` binary's path.
 pub(crate) type Experiment = (&'static str, fn(&str) -> Result<()>);

@@ -13,7 +13,7 @@ use std::{
 };
 
 use anyhow::{Context, Result, ensure};
-use dunlin_tests::process::{Lab, Machine, Running, eventually, wait_until};
+use dunlin_tests::harness::{Lab, Machine, Running, eventually, wait_until};
 use serde_json::Value;
 
 use self::{

@@ -11,7 +11,7 @@ use std::{
 use anyhow::{Context, Result, ensure};
 use dunlin_tests::{
     folder,
-    process::{Host, Machine, Running, eventually},
+    harness::{Host, Machine, Running, eventually},
 };
 use rustix::process::Signal;
 use tempfile::TempDir;

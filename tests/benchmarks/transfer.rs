@@ -11,7 +11,7 @@ use std::{
 use anyhow::{Context, Result};
 use dunlin_tests::{
     folder,
-    process::{Host, Lab},
+    harness::{Host, Lab},
 };
 use tempfile::TempDir;
 

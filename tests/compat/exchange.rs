@@ -5,7 +5,7 @@ use std::{fs, path::Path};
 use anyhow::{Context, Result, bail, ensure};
 use dunlin_tests::{
     folder::{self, noise},
-    process::eventually,
+    harness::eventually,
 };
 use serde_json::{Value, json};
 

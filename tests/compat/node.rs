@@ -6,7 +6,7 @@ use std::{
 };
 
 use anyhow::{Context, Result};
-use dunlin_tests::process::Machine;
+use dunlin_tests::harness::Machine;
 use serde_json::Value;
 
 #[derive(Clone, Copy)]

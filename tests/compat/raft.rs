@@ -1,7 +1,7 @@
 //! The three nodes are the voters of one Raft group.
 
 use anyhow::{Context, Result, ensure};
-use dunlin_tests::process::eventually;
+use dunlin_tests::harness::eventually;
 use serde_json::Value;
 
 use crate::node::{Node, rows};

@@ -3,7 +3,7 @@
 use std::{env, ffi::OsString, path::Path, time::Instant};
 
 use anyhow::{Context, Result, bail, ensure};
-use dunlin_tests::{folder, process::Machine};
+use dunlin_tests::{folder, harness::Machine};
 
 fn main() -> Result<()> {
     let args: Vec<OsString> = env::args_os().collect();

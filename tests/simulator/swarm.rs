@@ -16,7 +16,9 @@ use std::{
 
 use dunlin::{
     identity::{PeerId, cbor},
-    transfer::internal::proto::{Action, Holder, Message, Patience, Request, RequestId, Swarm},
+    transfer::internal::proto::{
+        Action, ChunkRequest, Holder, Message, Patience, RequestId, Swarm,
+    },
 };
 use rand::{RngExt, SeedableRng, rngs::Xoshiro256PlusPlus};
 
@@ -71,7 +73,7 @@ pub struct Report {
 
 enum Packet {
     Message(Message),
-    Request(Request),
+    Request(ChunkRequest),
     Cancel(RequestId),
     /// The last byte of an answer.
     Answer(Answer),
@@ -81,7 +83,7 @@ enum Packet {
 enum Answer {
     Manifest,
     /// The chunks that this request asked for.
-    Chunks(Request),
+    Chunks(ChunkRequest),
 }
 
 struct InFlight {
@@ -281,7 +283,7 @@ impl SwarmSim {
                 swarm.handle_stage(self.chunk_lengths.clone(), &missing, seed, now);
                 self.tell_holders(to, now);
             }
-            Packet::Answer(Answer::Chunks(Request { id, chunks, .. })) => {
+            Packet::Answer(Answer::Chunks(ChunkRequest { id, chunks, .. })) => {
                 open_requests.remove(&id);
                 let is_lie = self.sources.get(from) == Some(&Source::Lying);
                 let wrong: &[usize] = if is_lie { &chunks } else { &[] };

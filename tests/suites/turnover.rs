@@ -9,7 +9,7 @@ use dunlin::{
     membership::{RegistryConfig, Store},
     transport::{Invite, NetworkMode},
 };
-use dunlin_tests::process::{PATIENCE, eventually};
+use dunlin_tests::harness::{PATIENCE, eventually};
 use tokio::{runtime::Runtime, task::JoinSet, time::timeout};
 
 fn config() -> Config {

@@ -30,5 +30,5 @@ pub(crate) use self::{
     intent::Intent,
     item_scan::{ItemScan, is_installed},
     receipt::{Origin, Receipt},
-    rules::{ItemRules, check_has_sentinel},
+    rules::{InstallRules, ItemRules, check_has_sentinel},
 };

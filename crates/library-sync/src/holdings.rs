@@ -19,7 +19,7 @@ use crate::{
     status::Progress,
 };
 
-/// Clones are cheap.
+/// The three things that decide what this node offers. Clones are cheap.
 #[derive(Debug, Clone)]
 pub(crate) struct Holdings {
     pub(crate) index: Arc<CurrentIndex>,

@@ -5,7 +5,7 @@
 use dunlin_transfer::internal::{
     disk::Versioned,
     manifest::{FileSystem, Manifest},
-    net::{ContentRequest, Envelope, ManifestBody, Reply},
+    net::{ContentRequest, ManifestBody, Reply, SwarmFrame},
 };
 
 use crate::{
@@ -33,7 +33,7 @@ pub const FORMATS: &[Format] = &[
     Format { name: "manifest", rewrite: rewrite_manifest },
     Format::cbor::<Summary>("summary"),
     Format::cbor::<Delta>("delta"),
-    Format::cbor::<Envelope>(SWARM_SERVICE),
+    Format::cbor::<SwarmFrame>(SWARM_SERVICE),
 ];
 
 /// What this crate reads from the disk.

@@ -4,7 +4,7 @@ use std::{path::PathBuf, sync::Arc};
 
 use dunlin_transfer::internal::{
     disk::Folder,
-    net::{Engine, Services},
+    net::{Engine, EngineServices},
 };
 use tokio_util::sync::{CancellationToken, DropGuard};
 
@@ -63,7 +63,8 @@ impl Library {
         // All that can fail comes before the first task is started.
         config.check()?;
         let membership = discovery.pubsub().membership();
-        let services = Services::register(membership.transport(), lists::SERVICE, SWARM_SERVICE)?;
+        let services =
+            EngineServices::register(membership.transport(), lists::SERVICE, SWARM_SERVICE)?;
 
         let stop = CancellationToken::new();
         let reports = Arc::new(Reports::new());

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use dunlin_transfer::internal::{
     disk::Folder,
-    net::{Content, OtherAnswer, Provider},
+    net::{Content, ContentProvider, ProviderAnswer},
     scan::Scan,
 };
 
@@ -36,7 +36,7 @@ pub(crate) struct LibraryProvider {
     pub(crate) lists: Arc<ListSync>,
 }
 
-impl Provider for LibraryProvider {
+impl ContentProvider for LibraryProvider {
     fn serves(&self, content: &Content) -> bool {
         id_of(content).is_some_and(|id| self.holdings.serves(&id, content.hash))
     }
@@ -67,7 +67,7 @@ impl Provider for LibraryProvider {
     }
 
     /// Requests for the list of items come on the same service as those for content.
-    fn other_request(self: Arc<Self>, from: PeerId, frame: &[u8]) -> Option<OtherAnswer> {
+    fn other_request(self: Arc<Self>, from: PeerId, frame: &[u8]) -> Option<ProviderAnswer> {
         let request: ListRequest = cbor::decode(frame).ok()?;
         Some(Box::pin(async move { self.lists.answer(from, request).await }))
     }

@@ -58,14 +58,14 @@ impl Stored for SecretFile {
 /// start is not remembered. What must hold even after a failure goes through
 /// [`amend_state`](Self::amend_state).
 #[derive(Debug)]
-pub struct DataDir<S, B> {
+pub struct DataDir<Settings, Baseline> {
     claim: Claim,
     /// The state as [`record_run`](Self::record_run) will write it.
-    pub state: State<S, B>,
+    pub state: State<Settings, Baseline>,
     stored_secret: Option<ClusterSecret>,
 }
 
-impl<S: Section, B: Section> DataDir<S, B> {
+impl<Settings: Section, Baseline: Section> DataDir<Settings, Baseline> {
     /// Reads the secret and the state. A folder that has neither is a new node's.
     pub fn load(claim: Claim) -> Result<Self, StoreError> {
         let secret_file: Option<SecretFile> = store::load(&claim.path().join(SECRET_FILE))?;
@@ -183,7 +183,8 @@ impl<S: Section, B: Section> DataDir<S, B> {
 
     /// Stores the secret of `node`, and keeps any other that was stored under its cluster's tag.
     ///
-    /// This is the last step, so that no crash leaves a secret without the settings that confine it.
+    /// This is the last step, so that no crash leaves a secret without the settings that go with
+    /// it, such as how far the node may reach.
     pub fn record_secret(self, node: &Node) -> Result<(), StoreError> {
         let secret = node.transport().secret();
         if self.stored_secret() == Some(secret) {
@@ -204,7 +205,10 @@ impl<S: Section, B: Section> DataDir<S, B> {
 
     /// Makes one change to the state that holds even if this start fails. Other changes to
     /// [`state`](Self::state) stay unwritten.
-    pub fn amend_state(&mut self, change: impl Fn(&mut State<S, B>)) -> Result<(), StoreError> {
+    pub fn amend_state(
+        &mut self,
+        change: impl Fn(&mut State<Settings, Baseline>),
+    ) -> Result<(), StoreError> {
         change(&mut self.state);
         State::amend(self.path(), change)
     }

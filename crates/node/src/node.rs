@@ -190,7 +190,7 @@ impl Node {
     }
 
     /// Sends what is queued, says goodbye and stops, for every clone. It waits for its peers
-    /// for 800 ms at most, and for the store to be written.
+    /// for 800 ms at most, and for the membership's store to be written.
     pub async fn shutdown(&self) {
         self.stop.cancel();
         #[cfg(feature = "dht")]

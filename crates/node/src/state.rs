@@ -20,15 +20,15 @@ impl<T: Default + Serialize + DeserializeOwned> Section for T {}
 /// A [`Section`] as any other program holds it: unread, and written back with the same content.
 pub(crate) type Unread = serde_json::Map<String, serde_json::Value>;
 
-/// The content of the file. `S` and `B` are the types of the command's two [`Section`]s.
+/// The content of the file. Its type parameters are those of the command's two [`Section`]s.
 #[derive(Debug, Default, Serialize, Deserialize)]
-#[serde(default, bound = "S: Section, B: Section")]
-pub struct State<S, B> {
+#[serde(default, bound = "Settings: Section, Baseline: Section")]
+pub struct State<Settings, Baseline> {
     /// The settings that `dunlin up` last started with.
-    pub settings: S,
+    pub settings: Settings,
     /// What `config.toml` said at that start.
     #[serde(rename = "standing")]
-    pub baseline: B,
+    pub baseline: Baseline,
     /// The UDP port of the last run, or 0 before the first.
     pub(crate) last_port: u16,
     /// The broadcast's epoch in the last run.
@@ -39,11 +39,11 @@ pub struct State<S, B> {
     pub(crate) peers_of: Option<String>,
 }
 
-impl<S: Section, B: Section> Stored for State<S, B> {
+impl<Settings: Section, Baseline: Section> Stored for State<Settings, Baseline> {
     const VERSION: u32 = 1;
 }
 
-impl<S: Section, B: Section> State<S, B> {
+impl<Settings: Section, Baseline: Section> State<Settings, Baseline> {
     pub(crate) fn load(dir: &Path) -> Result<Self, StoreError> {
         let stored = store::load(&dir.join(STATE_FILE))?;
         Ok(stored.unwrap_or_default())

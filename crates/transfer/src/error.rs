@@ -26,7 +26,7 @@ pub enum Error {
     /// This node is already fetching the content.
     #[error("{manifest_hash} is already being fetched; wait for that to end")]
     #[non_exhaustive]
-    Busy { manifest_hash: ManifestHash },
+    AlreadyFetching { manifest_hash: ManifestHash },
     /// None of the holders supplied the content in time.
     #[error("no member supplied {manifest_hash} within {} s ({detail})", waited.as_secs())]
     #[non_exhaustive]

@@ -19,5 +19,5 @@ pub use self::{
     chunk_set::ChunkSet,
     entries::{Chunk, ChunkIndex, Entry, Kind, Manifest, Place},
     links::Links,
-    rules::{AnyPath, PathRules, Selection},
+    rules::{AnyPath, PathRules, Reasons, Selection},
 };

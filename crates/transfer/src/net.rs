@@ -10,7 +10,7 @@
 //! commands, and the driver never waits for a peer or for the disk.
 //!
 //! The engine does not know where content is kept, or who else holds it. The layer above says the
-//! first as a [`Provider`], and the second through each download's handle.
+//! first as a [`ContentProvider`], and the second through each download's handle.
 
 mod client;
 mod command;
@@ -28,7 +28,7 @@ pub use self::{
     client::exchange,
     command::{DownloadError, KnownHolder, WriteGuard},
     download_handle::{DownloadHandle, ProgressReader},
-    engine::{Engine, Services},
-    provider::{OtherAnswer, Provider},
-    wire::{Content, Envelope, ManifestBody, Reply, Request as ContentRequest},
+    engine::{Engine, EngineServices},
+    provider::{ContentProvider, ProviderAnswer},
+    wire::{Content, ManifestBody, Reply, Request as ContentRequest, SwarmFrame},
 };

@@ -30,7 +30,7 @@ mod swarm_tests;
 pub(crate) use self::io::{MAX_BATCH_BYTES, MAX_BATCH_CHUNKS};
 pub use self::{
     download::{Download, GaveUp, Patience},
-    io::{Action, Holder, Request, RequestId},
+    io::{Action, ChunkRequest, Holder, RequestId},
     message::Message,
     meter::{Progress, Source},
     swarm::Swarm,

@@ -51,18 +51,18 @@ const DONOR: &str = "donor";
 
 /// What this crate reads from the disk.
 pub const STORED_FORMATS: &[Format] = &[
-    Format::stored::<Plan>("plan"),
+    Format::stored::<StagedFor>("plan"),
     Format::cbor::<Versioned<Vec<Entry>>>("content"),
     Format::cbor::<Versioned<VerifiedChunks>>("journal"),
 ];
 
 /// Which content the staged files are for.
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
-struct Plan {
+struct StagedFor {
     manifest_hash: ManifestHash,
 }
 
-impl Stored for Plan {
+impl Stored for StagedFor {
     const VERSION: u32 = 1;
 }
 
@@ -304,8 +304,8 @@ pub fn ignore_damage<T>(loaded: Result<Option<T>>) -> Result<Option<T>> {
 
 /// Makes the staging folder one for `manifest`, and returns whether it already was.
 fn prepare(staging: &Folder, manifest: &Manifest) -> Result<bool> {
-    let plan = Plan { manifest_hash: manifest.hash() };
-    let last_plan: Option<Plan> = ignore_damage(staging.load(PLAN))?;
+    let plan = StagedFor { manifest_hash: manifest.hash() };
+    let last_plan: Option<StagedFor> = ignore_damage(staging.load(PLAN))?;
     staging.remove(DONOR)?;
     if last_plan.as_ref() == Some(&plan) {
         return Ok(true);

@@ -169,7 +169,7 @@ async fn a_fetch_under_way_refuses_a_second_and_ends_with_a_shutdown() {
     timeout(PATIENCE, has_staged).await.unwrap();
 
     let second = scene.taker.transfer.fetch(scene.request("other")).await;
-    assert!(matches!(second, Err(Error::Busy { .. })), "{second:?}");
+    assert!(matches!(second, Err(Error::AlreadyFetching { .. })), "{second:?}");
     scene.taker.transfer.shutdown();
     let first = timeout(PATIENCE, first).await.unwrap().unwrap();
     assert!(matches!(first, Err(Error::Stopped)), "{first:?}");
@@ -197,4 +197,16 @@ async fn links_and_the_executable_bit_are_carried_and_a_link_that_leaves_is_name
     let is_executable =
         |name| copy.join(name).metadata().unwrap().permissions().mode() & 0o100 != 0;
     assert!(is_executable("large") && !is_executable("Thumbs.db"));
+}
+
+#[cfg(unix)]
+#[tokio::test]
+async fn a_private_folder_stays_private() {
+    use std::os::unix::fs::{DirBuilderExt, PermissionsExt};
+
+    let scene = Scene::new(Config::default()).await;
+    let private = scene.home.path().join("private");
+    fs::DirBuilder::new().mode(0o700).create(&private).unwrap();
+    scene.taker.transfer.fetch(scene.request("private")).await.unwrap();
+    assert_eq!(private.metadata().unwrap().permissions().mode() & 0o777, 0o700);
 }

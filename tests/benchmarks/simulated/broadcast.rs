@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use anyhow::Result;
-use dunlin_tests::sim::{
+use dunlin_tests::simulator::{
     Fault,
     broadcast::{self, Completeness, LATENCY_MS, Senders, Spread},
 };

@@ -16,7 +16,7 @@ use dunlin::{
     membership::internal::proto::{Local, Message, Output, Protocol},
     transport::PeerAddr,
 };
-use dunlin_tests::sim::{
+use dunlin_tests::simulator::{
     Conditions, Sim,
     scenario::{self, SECOND},
 };

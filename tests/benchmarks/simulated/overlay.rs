@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use anyhow::Result;
-use dunlin_tests::sim::{
+use dunlin_tests::simulator::{
     Conditions, Sim,
     meeting::Meeting,
     scenario::{self, BAD_PEERS, OverlayQuality, SECOND},

@@ -8,7 +8,7 @@ use std::{
 };
 
 use anyhow::{Result, anyhow, ensure};
-use dunlin_tests::sim::chaos;
+use dunlin_tests::simulator::chaos;
 
 /// `seeds` is a count, or a range such as `7..8`.
 pub(crate) fn run(seeds: &str) -> Result<()> {

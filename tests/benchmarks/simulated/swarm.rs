@@ -1,7 +1,7 @@
 //! One source and many receivers of a download. Times are multiples of the time of one copy.
 
 use anyhow::Result;
-use dunlin_tests::sim::swarm::{self, Report, Source};
+use dunlin_tests::simulator::swarm::{self, Report, Source};
 
 use crate::report::header;
 

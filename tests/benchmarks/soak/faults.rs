@@ -11,7 +11,7 @@ use std::{
 };
 
 use anyhow::{Result, ensure};
-use dunlin_tests::process::{Lab, Machine, Running, eventually};
+use dunlin_tests::harness::{Lab, Machine, Running, eventually};
 use rand::{RngExt, SeedableRng, rngs::Xoshiro256PlusPlus};
 use rustix::process::Signal;
 

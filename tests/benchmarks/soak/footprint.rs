@@ -3,7 +3,7 @@
 use std::fs;
 
 use anyhow::{Context, Result, ensure};
-use dunlin_tests::process::{Machine, Running};
+use dunlin_tests::harness::{Machine, Running};
 
 use crate::report::{Summary, header};
 

@@ -5,7 +5,7 @@ use std::{collections::BTreeMap, fs, path::Path, thread::sleep, time::Duration};
 use anyhow::{Context, Result, ensure};
 use dunlin_tests::{
     folder,
-    process::{Machine, eventually},
+    harness::{Machine, eventually},
 };
 use rand::{RngExt, SeedableRng, rngs::Xoshiro256PlusPlus};
 

@@ -133,7 +133,7 @@ async fn a_remembered_peer_with_no_address_is_not_tried_where_it_cannot_be_looke
 #[cfg(target_os = "linux")]
 mod netns {
     use dunlin::discovery::dht::{self, Dht, Interval};
-    use dunlin_tests::process::Lab;
+    use dunlin_tests::harness::Lab;
 
     use super::*;
 

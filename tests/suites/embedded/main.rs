@@ -18,7 +18,7 @@ use dunlin::{
     identity::{ClusterSecret, NodeKey},
     transport::NetworkMode,
 };
-use dunlin_tests::process::PATIENCE;
+use dunlin_tests::harness::PATIENCE;
 
 fn secret() -> ClusterSecret {
     ClusterSecret::from_bytes([1; 32])

@@ -135,7 +135,7 @@ mod netns {
     use std::net::Ipv4Addr;
 
     use dunlin::{discovery::gossip_topic, pubsub::swarm::GossipSwarm};
-    use dunlin_tests::{process::Lab, stock::Peer};
+    use dunlin_tests::{harness::Lab, stock::Peer};
     use iroh_gossip::Gossip;
 
     use super::*;

@@ -17,7 +17,7 @@ fn a_bridge_says_what_is_wrong_with_its_arguments() {
 #[cfg(target_os = "linux")]
 mod netns {
     use anyhow::ensure;
-    use dunlin_tests::process::{Host, Lab, Machine, Running, eventually};
+    use dunlin_tests::harness::{Host, Lab, Machine, Running, eventually};
 
     use super::*;
     use crate::DUNLIN;

@@ -3,7 +3,7 @@
 use std::{collections::BTreeMap, ops::Range};
 
 use anyhow::{Result, ensure};
-use dunlin_tests::process::{Machine, Running, eventually};
+use dunlin_tests::harness::{Machine, Running, eventually};
 use rustix::process::Signal;
 use serde_json::Value;
 

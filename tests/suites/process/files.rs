@@ -5,7 +5,7 @@ use std::{fs, path::Path};
 use dunlin::identity::cbor;
 use dunlin_tests::{
     folder,
-    process::{Machine, eventually, wait_until},
+    harness::{Machine, eventually, wait_until},
 };
 use serde_json::{Value, json};
 

@@ -14,7 +14,7 @@ use dunlin::{
         },
     },
 };
-use dunlin_tests::process::{Machine, PATIENCE};
+use dunlin_tests::harness::{Machine, PATIENCE};
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 use tokio::runtime::Runtime;

@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use dunlin_tests::{folder, process::Machine};
+use dunlin_tests::{folder, harness::Machine};
 use serde_json::{Value, json};
 
 use crate::{arg, assert_says, cluster};
@@ -140,7 +140,7 @@ fn events_tell_of_operations_and_of_real_changes_only() {
         json!({"event": "active_operations_changed", "detail": []}),
         json!({"event": "local_library_changed"}),
     ];
-    dunlin_tests::process::eventually(|| {
+    dunlin_tests::harness::eventually(|| {
         let events =
             watcher.output()?.lines().map(str::parse).collect::<Result<Vec<Value>, _>>()?;
         anyhow::ensure!(events == wanted, "{events:?}");

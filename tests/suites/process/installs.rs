@@ -2,7 +2,7 @@
 
 use std::{fs, os::unix::fs::symlink, process::Command};
 
-use dunlin_tests::{folder, process::Machine};
+use dunlin_tests::{folder, harness::Machine};
 use rustix::process::Signal;
 use serde_json::json;
 
@@ -200,6 +200,6 @@ fn an_install_in_use_is_neither_updated_nor_uninstalled_and_private_folders_stay
     drop(save);
     folder::write(&a.item("x/local"), &[("diary/page", b"mine")]).unwrap();
     fs::set_permissions(a.item("x/local/diary"), fs::Permissions::from_mode(0o700)).unwrap();
-    dunlin_tests::process::eventually(|| a.run(&["install", "x"])).unwrap();
+    dunlin_tests::harness::eventually(|| a.run(&["install", "x"])).unwrap();
     assert_eq!(fs::metadata(a.item("x/local/diary")).unwrap().permissions().mode() & 0o777, 0o700);
 }

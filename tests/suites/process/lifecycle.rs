@@ -2,7 +2,7 @@
 
 use std::{fs, os::unix::fs::PermissionsExt};
 
-use dunlin_tests::process::Machine;
+use dunlin_tests::harness::Machine;
 use rustix::process::Signal;
 use serde_json::{Value, json};
 

@@ -3,7 +3,7 @@
 use std::{fs, io::Write, net::TcpStream};
 
 use dunlin::transport::{LinkError, Refusal};
-use dunlin_tests::{folder, process::Machine};
+use dunlin_tests::{folder, harness::Machine};
 use tokio::runtime::Runtime;
 
 use crate::{DUNLIN, arg, assert_says, floods::Flooder};

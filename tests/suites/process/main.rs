@@ -29,7 +29,7 @@ mod tools;
 mod transfers;
 mod updates;
 
-use dunlin_tests::process::Machine;
+use dunlin_tests::harness::Machine;
 
 const DUNLIN: &str = env!("CARGO_BIN_EXE_dunlin-under-test");
 
@@ -55,7 +55,7 @@ fn arg(path: &std::path::Path) -> &str {
 fn the_demo_copies_this_package() {
     let mut demo = std::process::Command::new(env!("CARGO_BIN_EXE_demo"));
     demo.args([DUNLIN, env!("CARGO_MANIFEST_DIR")]);
-    let output = dunlin_tests::process::Running::spawn(demo, &[]).unwrap().finish().unwrap();
+    let output = dunlin_tests::harness::Running::spawn(demo, &[]).unwrap().finish().unwrap();
     assert_says(&output.ok().unwrap(), "both copies are identical");
 }
 
@@ -65,7 +65,7 @@ fn the_demo_names_a_link_that_it_leaves_out() {
     std::os::unix::fs::symlink("../elsewhere", folder.path().join("outward")).unwrap();
     let mut demo = std::process::Command::new(env!("CARGO_BIN_EXE_demo"));
     demo.args([DUNLIN, arg(folder.path())]);
-    let output = dunlin_tests::process::Running::spawn(demo, &[]).unwrap().finish().unwrap();
+    let output = dunlin_tests::harness::Running::spawn(demo, &[]).unwrap().finish().unwrap();
     assert_says(&output.ok().unwrap(), "left out: outward is a link that leaves the item");
 }
 
@@ -74,7 +74,7 @@ fn the_demo_names_a_link_that_it_leaves_out() {
 fn the_upgrade_scenario_passes_with_one_build_on_both_sides() {
     let mut compat = std::process::Command::new(env!("CARGO_BIN_EXE_compat"));
     compat.args([DUNLIN, DUNLIN]);
-    let output = dunlin_tests::process::Running::spawn(compat, &[]).unwrap().finish().unwrap();
+    let output = dunlin_tests::harness::Running::spawn(compat, &[]).unwrap().finish().unwrap();
     assert_says(&output.ok().unwrap(), "cyd is upgraded");
 }
 
@@ -83,8 +83,8 @@ fn the_example_on_membership_alone_joins_a_node() {
     let [a] = cluster();
     let mut example = std::process::Command::new(env!("CARGO_BIN_EXE_members-example"));
     example.arg(a.run(&["invite"]).unwrap().trim());
-    let example = dunlin_tests::process::Running::spawn(example, &[]).unwrap();
+    let example = dunlin_tests::harness::Running::spawn(example, &[]).unwrap();
     let listed = format!("{:.10} alive", a.id().unwrap());
-    dunlin_tests::process::wait_until(|| Ok(example.output()?.contains(&listed))).unwrap();
+    dunlin_tests::harness::wait_until(|| Ok(example.output()?.contains(&listed))).unwrap();
     a.wait_for_members(2).unwrap();
 }

@@ -4,7 +4,7 @@ use std::fs;
 
 use anyhow::{Context, ensure};
 use dunlin::pubsub::MAX_PAYLOAD;
-use dunlin_tests::process::{Running, eventually};
+use dunlin_tests::harness::{Running, eventually};
 use rustix::process::Signal;
 use serde_json::{Value, json};
 

@@ -11,7 +11,7 @@ use std::{fs, process::Command};
 use anyhow::Context;
 use dunlin_tests::{
     folder,
-    process::{Host, Lab, Machine, Running, eventually, wait_until},
+    harness::{Host, Lab, Machine, Running, eventually, wait_until},
 };
 
 use crate::{DUNLIN, arg, assert_says, delivery::Audit, swarm};

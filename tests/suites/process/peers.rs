@@ -4,7 +4,7 @@ use std::fs;
 
 use dunlin_tests::{
     folder,
-    process::{Machine, eventually},
+    harness::{Machine, eventually},
 };
 use serde_json::{Value, json};
 

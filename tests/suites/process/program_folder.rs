@@ -9,7 +9,7 @@ use dunlin::{
 };
 use dunlin_tests::{
     folder,
-    process::{Machine, eventually},
+    harness::{Machine, eventually},
 };
 use tokio::runtime::Runtime;
 

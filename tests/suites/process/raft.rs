@@ -4,7 +4,7 @@ use std::{fs, process::Command};
 
 use dunlin_tests::{
     folder,
-    process::{Api, Machine, PATIENCE, Running, eventually, wait_until},
+    harness::{Api, Machine, PATIENCE, Running, eventually, wait_until},
 };
 use serde_json::{Value, json};
 

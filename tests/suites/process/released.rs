@@ -4,7 +4,7 @@ use std::{fs, process::Command};
 
 use dunlin_tests::{
     folder,
-    process::{Machine, Running, eventually},
+    harness::{Machine, Running, eventually},
 };
 use serde_json::json;
 

@@ -14,7 +14,7 @@ use dunlin::{
 };
 use dunlin_tests::{
     folder,
-    process::{Machine, PATIENCE},
+    harness::{Machine, PATIENCE},
 };
 use serde::{Serialize, de::DeserializeOwned};
 use serde_json::json;
@@ -209,7 +209,7 @@ fn get_from_rogue(machine: &Machine, path: &'static str, served: &'static [u8]) 
     }
     let _rogue = rogue_source(machine, (bytes(hasher.finalize()), entries), served);
     machine.wait_for_members(2).unwrap();
-    let refused = dunlin_tests::process::eventually(|| {
+    let refused = dunlin_tests::harness::eventually(|| {
         let error = machine.refused(&["get", "x", "--wait", "0"], 1)?;
         anyhow::ensure!(!error.contains("no item of that id"), "{error}");
         Ok(error)

@@ -7,7 +7,7 @@ use std::{
 
 use dunlin_tests::{
     folder::{self, noise},
-    process::{Machine, Running, wait_until},
+    harness::{Machine, Running, wait_until},
 };
 use rustix::process::Signal;
 use serde_json::Value;

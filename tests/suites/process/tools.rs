@@ -4,7 +4,7 @@ use std::{fs, process::Command};
 
 use dunlin_tests::{
     folder,
-    process::{Running, wait_until},
+    harness::{Running, wait_until},
 };
 use serde_json::Value;
 

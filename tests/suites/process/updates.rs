@@ -4,7 +4,7 @@ use std::{fs, os::unix::fs::PermissionsExt};
 
 use dunlin_tests::{
     folder::{self, noise},
-    process::Machine,
+    harness::Machine,
 };
 
 use crate::{arg, assert_says, cluster};

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use dunlin_tests::sim::{
+use dunlin_tests::simulator::{
     Conditions, Fault,
     broadcast::{self, Senders},
     scenario::SECOND,

@@ -8,7 +8,7 @@ mod swarm;
 use std::time::Duration;
 
 use dunlin::membership::MemberState;
-use dunlin_tests::sim::{Conditions, Sim, scenario::SECOND};
+use dunlin_tests::simulator::{Conditions, Sim, scenario::SECOND};
 use proptest::{prelude::*, test_runner::RngSeed};
 
 const JOIN_PAUSE: Duration = Duration::from_millis(10);
@@ -60,19 +60,19 @@ fn a_thousand_nodes_form_one_overlay_and_a_broadcast_reaches_each_exactly_once()
 
 #[test]
 fn a_cluster_is_whole_again_after_any_mix_of_faults() {
-    (0..20).try_for_each(dunlin_tests::sim::chaos::run).unwrap();
+    (0..20).try_for_each(dunlin_tests::simulator::chaos::run).unwrap();
 }
 
 /// In this mix a node that is alone suspects another, and its notice is lost.
 #[test]
 fn a_suspicion_that_reached_nobody_is_refuted_once_the_lists_are_compared() {
-    dunlin_tests::sim::chaos::run(2816).unwrap();
+    dunlin_tests::simulator::chaos::run(2816).unwrap();
 }
 
 /// In this mix a swap cuts the only link to three nodes that have a bad name.
 #[test]
 fn a_link_that_merged_two_overlays_is_not_swapped() {
-    dunlin_tests::sim::chaos::run(311).unwrap();
+    dunlin_tests::simulator::chaos::run(311).unwrap();
 }
 
 #[test]

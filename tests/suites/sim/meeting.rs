@@ -1,7 +1,7 @@
 //! Nodes that know only the secret, and meet through a DHT.
 
 use dunlin::discovery::dht::Config;
-use dunlin_tests::sim::meeting::Meeting;
+use dunlin_tests::simulator::meeting::Meeting;
 
 use super::*;
 

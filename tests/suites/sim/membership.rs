@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use dunlin::membership::{DownReason, MemberState};
-use dunlin_tests::sim::{
+use dunlin_tests::simulator::{
     Conditions, Fault, Sim,
     scenario::{self, SECOND},
 };

@@ -1,6 +1,6 @@
 //! Downloads by many at once. Times are virtual, and multiples of what one copy takes.
 
-use dunlin_tests::sim::swarm::{self, Report, Source};
+use dunlin_tests::simulator::swarm::{self, Report, Source};
 
 const BYTES: usize = 64 << 20;
 

@@ -1,6 +1,6 @@
 //! What the manifest of an item may name, and what it must.
 
-use dunlin_transfer::internal::manifest::{Flaw, Kind, Manifest, PathRules, Selection};
+use dunlin_transfer::internal::manifest::{Flaw, Kind, Manifest, PathRules, Reasons, Selection};
 
 use super::names::{SENTINEL, is_litter, is_reserved};
 
@@ -35,6 +35,24 @@ impl PathRules for ItemRules {
 
     fn forbids_link_to(&self, top_name: &str) -> bool {
         is_reserved(top_name)
+    }
+
+    fn reasons(&self) -> &'static Reasons {
+        &Reasons {
+            not_plain: "is not a plain path inside the item",
+            no_parent: "is not inside one of the item's folders",
+            link_leaves: "is a link that leaves the item",
+        }
+    }
+}
+
+/// The rules inside an item's install, where no name is reserved.
+#[derive(Debug)]
+pub(crate) struct InstallRules;
+
+impl PathRules for InstallRules {
+    fn reasons(&self) -> &'static Reasons {
+        ItemRules.reasons()
     }
 }
 

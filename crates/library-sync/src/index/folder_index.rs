@@ -93,7 +93,7 @@ impl Index {
             ScanToServe::Found(scan) => Some(scan),
             ScanToServe::NotOffered => None,
             ScanToServe::Lost => {
-                // Any stale file brings about a new scan, and every item has this one.
+                // Marking a file as stale forces a new scan, and every item has a sentinel.
                 self.mark_stale(id, SENTINEL);
                 None
             }

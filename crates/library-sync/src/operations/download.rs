@@ -158,7 +158,7 @@ fn explain(error: DownloadError, target: &Target) -> Error {
         DownloadError::NoSource(gave_up) => {
             Error::NoSource { id, waited: target.patience.wait(), detail: gave_up.detail }
         }
-        DownloadError::Busy => Error::Busy { id },
+        DownloadError::AlreadyRunning => Error::Busy { id },
         DownloadError::Disk(error) => error.into(),
     }
 }

@@ -202,8 +202,8 @@ impl Turn {
 
 impl Drop for Turn {
     fn drop(&mut self) {
-        // The index passed over the item while it was locked. Not all that changed meanwhile need
-        // have been this operation's doing.
+        // The index did not check the item while it was locked, and a user may have changed it
+        // meanwhile.
         self.item.schedule_check();
     }
 }

@@ -243,7 +243,7 @@ impl Folder {
         self.child(name)
     }
 
-    /// Every change to a folder passes here, so that the tests can stop at each one in turn.
+    /// Every change to the names in a folder passes here, so that the tests can stop at each one in turn.
     fn change<T>(
         &self,
         action: &'static str,

@@ -8,14 +8,21 @@ use std::{
 
 use cap_std::fs::{Dir, Metadata, OpenOptions};
 
-/// Tells a file or folder from another that takes its path: the numbers of its device and inode.
+/// Tells a file or folder from another that takes its path.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub struct FileIdentity(u64, u64);
+pub struct FileIdentity {
+    device: u64,
+    inode: u64,
+}
 
 impl FileIdentity {
     /// The identity, on systems that report one.
     pub fn of(metadata: &Metadata) -> Option<Self> {
-        system::identity(metadata).map(|(device, inode)| Self(device, inode))
+        system::identity(metadata).map(|(device, inode)| Self { device, inode })
+    }
+
+    pub(crate) fn is_on_device_of(self, other: Self) -> bool {
+        self.device == other.device
     }
 }
 
@@ -115,7 +122,7 @@ mod system {
     }
 }
 
-/// Windows has no modes and no change time, and its file identities are not read yet.
+/// Windows has no modes and no change time, and Dunlin does not read its file identities.
 #[cfg(windows)]
 mod system {
     use std::{os::windows::fs::FileExt, path::PathBuf};

@@ -48,8 +48,8 @@ impl Folder {
 
     /// Reads the list `name`, if there is one.
     ///
-    /// A damaged list counts as none. That is safe, because a list only ever proves that a file is
-    /// Dunlin's. A list of a later release is an error, so that it is not replaced.
+    /// A damaged list counts as none, which loses no data: a manifest or a chunk is then fetched or
+    /// read again, and a file counts as the user's. A list of a later release is an error, so that it is not replaced.
     pub fn load_list<T: DeserializeOwned>(&self, name: &str) -> Result<Option<T>> {
         let Ok(bytes) = self.read(name, MAX_RECORD) else { return Ok(None) };
         if let Ok(Versioned { version: LIST_VERSION, list }) = cbor::decode(&bytes) {

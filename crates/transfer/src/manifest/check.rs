@@ -56,7 +56,7 @@ impl CheckedManifest {
 /// Checks that `path` can name content.
 pub(crate) fn check_path(path: &str, rules: &dyn PathRules) -> Result<(), &'static str> {
     if !path.split('/').all(names::is_plain) {
-        return Err("is not a plain path inside the item");
+        return Err(rules.reasons().not_plain);
     }
     if path.len() > MAX_PATH || path.split('/').count() > MAX_DEPTH {
         return Err("is too long or too deep a path");
@@ -101,7 +101,7 @@ impl Manifest {
         if let Some((parent, _)) = entry.path.rsplit_once('/')
             && self.kind(parent) != Some(&Kind::Folder)
         {
-            return Err("is not inside one of the item's folders");
+            return Err(rules.reasons().no_parent);
         }
 
         match &entry.kind {

@@ -17,8 +17,6 @@ const MAX_HOPS: usize = 40;
 /// The most names that are looked up for one link, which bounds what a manifest can cost to check.
 const MAX_STEPS: usize = 256;
 
-const LEAVES: &str = "is a link that leaves the item";
-
 /// The target of each link, by the link's path.
 type Targets<'a> = HashMap<String, &'a str>;
 
@@ -73,7 +71,7 @@ impl<'a> Links<'a> {
             let is_at_top = reached.is_empty();
             match name {
                 "" | "." => continue,
-                ".." if is_at_top => return Err(LEAVES),
+                ".." if is_at_top => return Err(self.rules.reasons().link_leaves),
                 ".." => {
                     pop_name(&mut reached);
                     continue;
@@ -86,7 +84,7 @@ impl<'a> Links<'a> {
 
             let Some(target) = targets.get(&reached) else { continue };
             if target.starts_with('/') {
-                return Err(LEAVES);
+                return Err(self.rules.reasons().link_leaves);
             }
             hops += 1;
             if hops > MAX_HOPS {

@@ -15,36 +15,51 @@ pub enum Selection {
     Ignored,
 }
 
-/// Which paths are content, beyond what holds for every manifest.
+/// The reasons for which every manifest may be refused, in the words that the user knows the folder
+/// by. Each continues a sentence that starts with a path.
+#[derive(Debug)]
+pub struct Reasons {
+    /// The path is absolute, or has an empty name, `.` or `..` in it.
+    pub not_plain: &'static str,
+    /// The path's parent is missing, or is a file or a link.
+    pub no_parent: &'static str,
+    /// The path is a link that leads outside.
+    pub link_leaves: &'static str,
+}
+
+/// Which paths are content, beyond what holds for every manifest. By default, all are.
 ///
 /// The same rules decide what a scan includes and what a peer's manifest may name. So a peer cannot
 /// write where a scan would not read.
 pub trait PathRules: Debug + Sync {
     /// What a scan does with `name`, which is either at the top of the folder or further down.
-    fn select(&self, name: &str, is_at_top: bool) -> Selection;
+    fn select(&self, _name: &str, _is_at_top: bool) -> Selection {
+        Selection::Content
+    }
 
     /// Fails if no manifest may have this path. The reason continues a sentence that starts with
     /// the path.
-    fn check(&self, path: &str) -> Result<(), &'static str>;
+    fn check(&self, _path: &str) -> Result<(), &'static str> {
+        Ok(())
+    }
 
     /// Whether no link may lead to this name at the top of the folder, or through it.
-    fn forbids_link_to(&self, top_name: &str) -> bool;
+    fn forbids_link_to(&self, _top_name: &str) -> bool {
+        false
+    }
+
+    /// How to tell the user why a path is refused.
+    fn reasons(&self) -> &'static Reasons {
+        &Reasons {
+            not_plain: "is not a plain path inside the folder",
+            no_parent: "is not inside one of the manifest's folders",
+            link_leaves: "is a link that leaves the folder",
+        }
+    }
 }
 
 /// The rules of a plain folder, in which everything is content.
 #[derive(Debug)]
 pub struct AnyPath;
 
-impl PathRules for AnyPath {
-    fn select(&self, _: &str, _: bool) -> Selection {
-        Selection::Content
-    }
-
-    fn check(&self, _: &str) -> Result<(), &'static str> {
-        Ok(())
-    }
-
-    fn forbids_link_to(&self, _: &str) -> bool {
-        false
-    }
-}
+impl PathRules for AnyPath {}

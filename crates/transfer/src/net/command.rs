@@ -38,7 +38,7 @@ pub enum DownloadError {
     /// No holder supplied the content in time.
     NoSource(GaveUp),
     /// This node is already downloading the content.
-    Busy,
+    AlreadyRunning,
     /// The stage could not be written, or the engine has stopped.
     Disk(DiskError),
 }

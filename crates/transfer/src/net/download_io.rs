@@ -24,7 +24,7 @@ use crate::{
     identity::PeerId,
     manifest::{ChunkIndex, ChunkSet, Manifest},
     membership::Conduct,
-    proto::{Action, Download, Holder, Progress, Request, RequestId, Source, Swarm},
+    proto::{Action, ChunkRequest, Download, Holder, Progress, RequestId, Source, Swarm},
     stage::Stage,
     transport::PeerAddr,
 };
@@ -55,7 +55,7 @@ pub(super) enum Finished {
 
 /// What the download's handle is waiting for.
 #[derive(Debug)]
-enum Caller {
+enum Awaited {
     Nothing,
     Manifest(ReplyTo<Manifest>),
     Chunks { guard: WriteGuard, reply: ReplyTo<Vec<Source>> },
@@ -67,7 +67,7 @@ pub(super) struct DownloadIo {
     holders: BTreeMap<PeerId, KnownHolder>,
     progress: watch::Sender<Progress>,
     abandoned: CancellationToken,
-    caller: Caller,
+    awaited: Awaited,
     /// There is a stage from the time that chunks are fetched.
     stage: Option<Arc<Stage>>,
     /// Only a failure on this node is an error here.
@@ -86,7 +86,7 @@ impl DownloadIo {
             holders: BTreeMap::new(),
             progress: new.progress,
             abandoned: new.abandoned,
-            caller: Caller::Nothing,
+            awaited: Awaited::Nothing,
             stage: None,
             tasks: JoinSet::new(),
             requests: HashMap::new(),
@@ -107,7 +107,7 @@ impl DownloadIo {
         swarm: &mut Swarm,
         now: Instant,
     ) {
-        self.caller = Caller::Manifest(reply);
+        self.awaited = Awaited::Manifest(reply);
         machine(swarm).handle_find_manifest();
         swarm.handle_holders(self.ranked_holders(), now);
     }
@@ -125,7 +125,7 @@ impl DownloadIo {
         swarm.handle_stage(lengths, missing, rand::random(), now);
         swarm.handle_holders(self.ranked_holders(), now);
         self.stage = Some(stage);
-        self.caller = Caller::Chunks { guard, reply };
+        self.awaited = Awaited::Chunks { guard, reply };
     }
 
     /// The holders as the registry ranks them, and then those that it does not know.
@@ -152,7 +152,7 @@ impl DownloadIo {
 /// Carrying out what the state machine asks for, in the order of its contract.
 impl DownloadIo {
     /// Does what is due before the requests for chunks.
-    pub(super) fn prepare(&mut self, swarm: &mut Swarm, now: Instant) {
+    pub(super) fn before_requests(&mut self, swarm: &mut Swarm, now: Instant) {
         if swarm.poll_timeout().is_some_and(|due| due <= now) {
             swarm.handle_timeout(now);
         }
@@ -186,7 +186,7 @@ impl DownloadIo {
     }
 
     /// Does what is due after the requests. `has_traffic` is whether any download is receiving.
-    pub(super) fn conclude(
+    pub(super) fn after_requests(
         &mut self,
         swarm: &mut Swarm,
         has_traffic: bool,
@@ -208,7 +208,7 @@ impl DownloadIo {
             self.requests.clear();
             // A request that was overtaken may still be writing, and the caller will move the files.
             if self.tasks.is_empty()
-                && let Caller::Chunks { guard, reply } = self.take_caller()
+                && let Awaited::Chunks { guard, reply } = self.take_awaited()
             {
                 drop(guard);
                 reply.send(Ok(machine.sources())).ok();
@@ -219,12 +219,12 @@ impl DownloadIo {
 
     /// Tells the caller that the download has failed, and stops its tasks.
     pub(super) fn fail(mut self, error: DownloadError) {
-        match self.take_caller() {
-            Caller::Nothing => {}
-            Caller::Manifest(reply) => {
+        match self.take_awaited() {
+            Awaited::Nothing => {}
+            Awaited::Manifest(reply) => {
                 reply.send(Err(error)).ok();
             }
-            Caller::Chunks { guard, reply } => {
+            Awaited::Chunks { guard, reply } => {
                 drop(guard);
                 drop(self);
                 reply.send(Err(error)).ok();
@@ -245,8 +245,8 @@ impl DownloadIo {
         });
     }
 
-    fn spawn_chunk_request(&mut self, request: Request, stage: Arc<Stage>, guard: WriteGuard) {
-        let Request { id, peer, chunks } = request;
+    fn spawn_chunk_request(&mut self, request: ChunkRequest, stage: Arc<Stage>, guard: WriteGuard) {
+        let ChunkRequest { id, peer, chunks } = request;
         let client = self.client.clone();
         let addr = self.addr(peer);
         let cancel = CancellationToken::new();
@@ -286,12 +286,12 @@ impl DownloadIo {
 
     /// The stage, for as long as the caller waits for it to be filled.
     fn writable_stage(&self) -> Option<(Arc<Stage>, WriteGuard)> {
-        let Caller::Chunks { guard, .. } = &self.caller else { return None };
+        let Awaited::Chunks { guard, .. } = &self.awaited else { return None };
         Some((self.stage.clone()?, guard.clone()))
     }
 
-    fn take_caller(&mut self) -> Caller {
-        mem::replace(&mut self.caller, Caller::Nothing)
+    fn take_awaited(&mut self) -> Awaited {
+        mem::replace(&mut self.awaited, Awaited::Nothing)
     }
 
     fn addr(&self, peer: PeerId) -> PeerAddr {
@@ -336,14 +336,14 @@ impl DownloadIo {
     }
 
     fn deliver(&mut self, manifest: Manifest, swarm: &mut Swarm) {
-        match self.take_caller() {
-            Caller::Manifest(reply) => {
+        match self.take_awaited() {
+            Awaited::Manifest(reply) => {
                 self.manifest_request = None;
                 machine(swarm).handle_manifest();
                 reply.send(Ok(manifest)).ok();
             }
             // A holder that was given up on has answered after all, and another was quicker.
-            other => self.caller = other,
+            other => self.awaited = other,
         }
     }
 }

@@ -4,7 +4,7 @@
 //! the machines then ask for. It never waits for anything else.
 
 use std::{
-    collections::BTreeMap,
+    collections::{BTreeMap, VecDeque},
     future::{self, poll_fn},
     sync::Arc,
     task::Poll,
@@ -17,9 +17,9 @@ use super::{
     client::Client,
     command::{Command, DownloadError, Inbox, NewDownload},
     download_io::{DownloadIo, Finished},
-    provider::Provider,
+    provider::ContentProvider,
     throttle::Throttle,
-    wire::{Content, Envelope},
+    wire::{Content, SwarmFrame},
 };
 use crate::{
     config::Config,
@@ -35,15 +35,15 @@ use crate::{
 /// The longest time between two updates of a download's progress.
 const PROGRESS_INTERVAL: Duration = Duration::from_millis(100);
 
-/// This node's part in the swarm of one content.
+/// The state machine of one content's swarm, with the I/O of this node's download if it has one.
 #[derive(Debug, Default)]
-struct Part {
+struct SwarmEntry {
     swarm: Swarm,
     /// There is one exactly while the swarm has a download.
     download: Option<DownloadIo>,
 }
 
-impl Part {
+impl SwarmEntry {
     fn stage(&self) -> Option<&Arc<Stage>> {
         self.download.as_ref()?.stage()
     }
@@ -61,7 +61,7 @@ impl Part {
 }
 
 enum Input {
-    Channel(ChannelEvent<Envelope>),
+    Channel(ChannelEvent<SwarmFrame>),
     Command(Content, Command),
     Finished(Content, Result<Finished, DiskError>),
     /// A timer is due, or the handle of a download was dropped.
@@ -70,24 +70,24 @@ enum Input {
 
 pub(super) struct Driver {
     membership: Membership,
-    provider: Arc<dyn Provider>,
-    channel: Channel<Envelope>,
+    provider: Arc<dyn ContentProvider>,
+    channel: Channel<SwarmFrame>,
     inbox: Inbox,
     /// The service to which this node's downloads send their requests.
     request_service: &'static str,
     request_timeout: Duration,
-    /// A part exists while this node downloads the content, or has seated a peer for it.
-    parts: BTreeMap<Content, Part>,
+    /// An entry exists while this node downloads the content, or has seated a peer for it.
+    entries: BTreeMap<Content, SwarmEntry>,
     throttle: Throttle,
-    /// Counts the chances to make a request, so that the downloads take turns under the throttle.
-    turn: usize,
+    /// The download that made the last request for chunks.
+    last_to_request: Option<Content>,
 }
 
 impl Driver {
     pub(super) fn new(
         membership: Membership,
-        provider: Arc<dyn Provider>,
-        channel: Channel<Envelope>,
+        provider: Arc<dyn ContentProvider>,
+        channel: Channel<SwarmFrame>,
         inbox: Inbox,
         request_service: &'static str,
         config: &Config,
@@ -99,9 +99,9 @@ impl Driver {
             inbox,
             request_service,
             request_timeout: config.request_timeout,
-            parts: BTreeMap::new(),
+            entries: BTreeMap::new(),
             throttle: Throttle::new(config.download_limit, Instant::now()),
-            turn: 0,
+            last_to_request: None,
         }
     }
 
@@ -112,22 +112,26 @@ impl Driver {
             let now = Instant::now();
             // This comes first, since the input may be the start of the same download anew.
             self.stop_abandoned_downloads();
+            // A peer's request changes nothing for this node's downloads, and there are many of them.
+            let is_only_serving = matches!(input, Input::Command(_, Command::Ask { .. }));
             match input {
                 Input::Channel(event) => self.handle_channel_event(event, now),
                 Input::Command(content, command) => self.handle_command(content, command, now),
                 Input::Finished(content, result) => self.handle_finished(&content, result, now),
                 Input::Wake => {}
             }
-            self.advance_downloads(now);
+            if !is_only_serving {
+                self.advance_downloads(now);
+                wake_at = self.next_timeout(now);
+            }
             self.send_messages();
-            wake_at = self.next_timeout(now);
         }
     }
 
     async fn next_input(&mut self, wake_at: Option<Instant>) -> Input {
         let finished = poll_fn(|cx| {
-            for (content, part) in &mut self.parts {
-                if let Some(download) = &mut part.download
+            for (content, entry) in &mut self.entries {
+                if let Some(download) = &mut entry.download
                     && let Poll::Ready(result) = download.poll_finished(cx)
                 {
                     return Poll::Ready(Input::Finished(content.clone(), result));
@@ -156,22 +160,22 @@ impl Driver {
 /// The inputs.
 impl Driver {
     fn stop_abandoned_downloads(&mut self) {
-        for part in self.parts.values_mut() {
-            if part.download.as_ref().is_some_and(DownloadIo::is_abandoned) {
-                part.stop_download();
+        for entry in self.entries.values_mut() {
+            if entry.download.as_ref().is_some_and(DownloadIo::is_abandoned) {
+                entry.stop_download();
             }
         }
     }
 
-    fn handle_channel_event(&mut self, event: ChannelEvent<Envelope>, now: Instant) {
+    fn handle_channel_event(&mut self, event: ChannelEvent<SwarmFrame>, now: Instant) {
         match event {
-            ChannelEvent::Message { from, message: envelope, .. } => {
-                let (content, message) = envelope.open();
+            ChannelEvent::Message { from, message: frame, .. } => {
+                let (content, message) = frame.open();
                 self.handle_message(from, content, message, now);
             }
             ChannelEvent::Lost { peer, .. } => {
-                for part in self.parts.values_mut() {
-                    part.swarm.handle_lost(peer, now);
+                for entry in self.entries.values_mut() {
+                    entry.swarm.handle_lost(peer, now);
                 }
             }
             ChannelEvent::Invalid { from, .. } => {
@@ -182,18 +186,18 @@ impl Driver {
     }
 
     fn handle_message(&mut self, from: PeerId, content: Content, message: Message, now: Instant) {
-        // Only a join makes a part, and only for content that is here. So peers cannot fill the
+        // Only a join makes an entry, and only for content that is here. So peers cannot fill the
         // table with content of their own invention.
         if message.is_join() {
-            let is_staged = self.parts.get(&content).and_then(Part::stage).is_some();
+            let is_staged = self.entries.get(&content).and_then(SwarmEntry::stage).is_some();
             if !is_staged && !self.provider.serves(&content) {
                 self.send(from, content, Message::refusal());
                 return;
             }
-            self.parts.entry(content.clone()).or_default();
+            self.entries.entry(content.clone()).or_default();
         }
-        if let Some(part) = self.parts.get_mut(&content) {
-            part.swarm.handle_message(from, message, now);
+        if let Some(entry) = self.entries.get_mut(&content) {
+            entry.swarm.handle_message(from, message, now);
         }
     }
 
@@ -230,9 +234,9 @@ impl Driver {
         new: NewDownload,
         now: Instant,
     ) -> Result<(), DownloadError> {
-        let part = self.parts.entry(content.clone()).or_default();
-        if part.download.is_some() {
-            return Err(DownloadError::Busy);
+        let entry = self.entries.entry(content.clone()).or_default();
+        if entry.download.is_some() {
+            return Err(DownloadError::AlreadyRunning);
         }
         let client = Client {
             membership: self.membership.clone(),
@@ -240,7 +244,7 @@ impl Driver {
             request_timeout: self.request_timeout,
             content,
         };
-        part.download = Some(DownloadIo::start(client, new, &mut part.swarm, now));
+        entry.download = Some(DownloadIo::start(client, new, &mut entry.swarm, now));
         Ok(())
     }
 
@@ -252,9 +256,9 @@ impl Driver {
         chunks: &[ChunkIndex],
         now: Instant,
     ) -> Option<Arc<Stage>> {
-        let part = self.parts.get_mut(content)?;
-        let has_all = part.swarm.handle_ask(peer, chunks, now);
-        if has_all { part.stage().cloned() } else { None }
+        let entry = self.entries.get_mut(content)?;
+        let has_all = entry.swarm.handle_ask(peer, chunks, now);
+        if has_all { entry.stage().cloned() } else { None }
     }
 
     fn handle_finished(
@@ -263,47 +267,50 @@ impl Driver {
         result: Result<Finished, DiskError>,
         now: Instant,
     ) {
-        let Some(part) = self.parts.get_mut(content) else { return };
-        let Some(download) = &mut part.download else { return };
+        let Some(entry) = self.entries.get_mut(content) else { return };
+        let Some(download) = &mut entry.download else { return };
         match result {
-            Ok(finished) => download.handle_finished(finished, &mut part.swarm, now),
-            Err(error) => part.fail_download(error.into()),
+            Ok(finished) => download.handle_finished(finished, &mut entry.swarm, now),
+            Err(error) => entry.fail_download(error.into()),
         }
     }
 
     fn download(&mut self, content: &Content) -> Option<(&mut DownloadIo, &mut Swarm)> {
-        let part = self.parts.get_mut(content)?;
-        Some((part.download.as_mut()?, &mut part.swarm))
+        let entry = self.entries.get_mut(content)?;
+        Some((entry.download.as_mut()?, &mut entry.swarm))
     }
 }
 
 /// The outputs.
 impl Driver {
     fn advance_downloads(&mut self, now: Instant) {
-        let mut downloads = Vec::new();
-        for Part { swarm, download } in self.parts.values_mut() {
+        let mut queue = VecDeque::new();
+        for (content, SwarmEntry { swarm, download }) in &mut self.entries {
             if let Some(download) = download {
-                download.prepare(swarm, now);
-                downloads.push((download, swarm));
+                download.before_requests(swarm, now);
+                queue.push_back((content, download, swarm));
             }
         }
-        let has_traffic = downloads.iter().any(|(download, _)| download.is_receiving());
+        let has_traffic = queue.iter().any(|(_, download, _)| download.is_receiving());
 
         // The downloads make one request each in turn, until none has any or the throttle says stop.
-        while !downloads.is_empty() && self.throttle.ready_at() <= now {
-            self.turn = self.turn.wrapping_add(1);
-            let index = self.turn % downloads.len();
-            let (download, swarm) = &mut downloads[index];
-            if !download.request_chunks(swarm, &mut self.throttle, now) {
-                downloads.remove(index);
+        // The turns go on from where they stopped, so that a cap is shared evenly.
+        let last = self.last_to_request.as_ref();
+        queue.rotate_left(queue.partition_point(|(content, ..)| Some(*content) <= last));
+        while self.throttle.ready_at() <= now
+            && let Some((content, download, swarm)) = queue.pop_front()
+        {
+            if download.request_chunks(swarm, &mut self.throttle, now) {
+                self.last_to_request = Some(content.clone());
+                queue.push_back((content, download, swarm));
             }
         }
 
-        for part in self.parts.values_mut() {
-            if let Some(download) = &mut part.download
-                && let Err(error) = download.conclude(&mut part.swarm, has_traffic, now)
+        for entry in self.entries.values_mut() {
+            if let Some(download) = &mut entry.download
+                && let Err(error) = download.after_requests(&mut entry.swarm, has_traffic, now)
             {
-                part.fail_download(error);
+                entry.fail_download(error);
             }
         }
     }
@@ -311,11 +318,11 @@ impl Driver {
     /// Sends what the swarms have to say, and forgets the swarms that have nothing more to do.
     fn send_messages(&mut self) {
         let mut outgoing = Vec::new();
-        self.parts.retain(|content, part| {
-            while let Some((to, message)) = part.swarm.poll_message() {
+        self.entries.retain(|content, entry| {
+            while let Some((to, message)) = entry.swarm.poll_message() {
                 outgoing.push((to, content.clone(), message));
             }
-            !part.swarm.is_idle()
+            !entry.swarm.is_idle()
         });
         for (to, content, message) in outgoing {
             self.send(to, content, message);
@@ -326,22 +333,23 @@ impl Driver {
         let addr = self.addr(to, &content);
         // A peer that misses a message has a wrong picture of this node. Ending the connection makes
         // both sides forget their seats and start afresh.
-        if self.channel.send(&addr, &Envelope::new(content, message)).is_err() {
+        if self.channel.send(&addr, &SwarmFrame::new(content, message)).is_err() {
             self.membership.transport().disconnect(to);
         }
     }
 
     /// Only a holder may have to be dialled. Any other peer has come to this node by itself.
     fn addr(&self, peer: PeerId, content: &Content) -> PeerAddr {
-        let download = self.parts.get(content).and_then(|part| part.download.as_ref());
+        let download = self.entries.get(content).and_then(|entry| entry.download.as_ref());
         download.and_then(|download| download.holder_addr(peer)).unwrap_or_else(|| peer.into())
     }
 
     /// When to look again. A node that only serves has no timers.
     fn next_timeout(&self, now: Instant) -> Option<Instant> {
-        let mut downloading = self.parts.values().filter(|part| part.download.is_some()).peekable();
+        let mut downloading =
+            self.entries.values().filter(|entry| entry.download.is_some()).peekable();
         downloading.peek()?;
-        let timeouts = downloading.filter_map(|part| part.swarm.poll_timeout());
+        let timeouts = downloading.filter_map(|entry| entry.swarm.poll_timeout());
         let times = timeouts.chain([self.throttle.ready_at(), now + PROGRESS_INTERVAL]);
         times.filter(|time| *time > now).min()
     }

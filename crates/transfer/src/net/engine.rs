@@ -11,9 +11,9 @@ use super::{
     command::{self, Commands, DownloadError, KnownHolder},
     download_handle::DownloadHandle,
     driver::Driver,
-    provider::Provider,
+    provider::ContentProvider,
     server::Server,
-    wire::{Content, Envelope},
+    wire::{Content, SwarmFrame},
 };
 use crate::{
     config::Config,
@@ -32,13 +32,13 @@ const MAX_SWARM_BACKLOG: usize = 4 << 20;
 /// Engines talk to each other when the names of their services are equal. Several with different
 /// names can run on one transport.
 #[derive(Debug)]
-pub struct Services {
+pub struct EngineServices {
     request_service: &'static str,
     requests: Listener,
-    swarms: Channel<Envelope>,
+    swarms: Channel<SwarmFrame>,
 }
 
-impl Services {
+impl EngineServices {
     /// Registers one service for the streams of requests, and one for the messages of swarms.
     pub fn register(
         transport: &Transport,
@@ -53,7 +53,7 @@ impl Services {
     }
 }
 
-/// Serves what a [`Provider`] has, and downloads what it is told to. Clones are cheap.
+/// Serves what a [`ContentProvider`] has, and downloads what it is told to. Clones are cheap.
 #[derive(Debug, Clone)]
 pub struct Engine {
     driver: Commands,
@@ -64,8 +64,8 @@ impl Engine {
     /// Starts the tasks, which run until `stop`. The caller has checked `config`.
     pub fn spawn(
         membership: &Membership,
-        Services { request_service, requests, swarms }: Services,
-        provider: Arc<dyn Provider>,
+        EngineServices { request_service, requests, swarms }: EngineServices,
+        provider: Arc<dyn ContentProvider>,
         config: &Config,
         stop: &CancellationToken,
     ) -> Self {

@@ -6,10 +6,10 @@ use super::wire::Content;
 use crate::{disk::Folder, identity::PeerId, scan::Scan};
 
 /// The work of answering a request that is not about content. It yields the body of the answer.
-pub type OtherAnswer = Pin<Box<dyn Future<Output = Vec<u8>> + Send>>;
+pub type ProviderAnswer = Pin<Box<dyn Future<Output = Vec<u8>> + Send>>;
 
-/// The complete content that a node serves. The engine serves what is being downloaded by itself.
-pub trait Provider: Debug + Send + Sync + 'static {
+/// The complete content that a node serves. The engine itself serves the chunks of unfinished downloads.
+pub trait ContentProvider: Debug + Send + Sync + 'static {
     /// Whether all of this content is here and is served. The driver calls it, so it must not block.
     fn serves(&self, content: &Content) -> bool;
 
@@ -30,7 +30,7 @@ pub trait Provider: Debug + Send + Sync + 'static {
     /// Takes a request that the engine does not know, for a layer that has requests of its own on
     /// the same service. The work begins when the peer's turn has come. With `None`, the peer is
     /// told at once that there is no answer.
-    fn other_request(self: Arc<Self>, _from: PeerId, _frame: &[u8]) -> Option<OtherAnswer> {
+    fn other_request(self: Arc<Self>, _from: PeerId, _frame: &[u8]) -> Option<ProviderAnswer> {
         None
     }
 }

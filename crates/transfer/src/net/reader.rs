@@ -1,7 +1,7 @@
 //! Reads from the disk what a peer has asked for. All of it blocks.
 
 use super::{
-    provider::Provider,
+    provider::ContentProvider,
     wire::{Content, MAX_MANIFEST, ManifestBody},
 };
 use crate::{
@@ -23,7 +23,7 @@ enum Check {
 
 /// The encoded manifest, from the `stage` of a download if there is one.
 pub(super) fn manifest(
-    provider: &dyn Provider,
+    provider: &dyn ContentProvider,
     content: &Content,
     stage: Option<&Stage>,
 ) -> Option<Vec<u8>> {
@@ -41,7 +41,7 @@ pub(super) fn manifest(
 
 /// The bytes of `chunks`, from the `stage` of a download if there is one.
 pub(super) fn chunks(
-    provider: &dyn Provider,
+    provider: &dyn ContentProvider,
     content: &Content,
     stage: Option<&Stage>,
     chunks: &[ChunkIndex],
@@ -54,7 +54,11 @@ pub(super) fn chunks(
 /// Hashes chunks that a peer has called wrong, and tells the provider if the peer is right.
 ///
 /// The peer's word alone changes nothing, so a false report costs no more than a request.
-pub(super) fn check_report(provider: &dyn Provider, content: &Content, chunks: &[ChunkIndex]) {
+pub(super) fn check_report(
+    provider: &dyn ContentProvider,
+    content: &Content,
+    chunks: &[ChunkIndex],
+) {
     read_served(provider, content, chunks, Check::Hash);
 }
 
@@ -69,7 +73,7 @@ fn read_staged(stage: &Stage, chunks: &[ChunkIndex]) -> Option<Vec<u8>> {
 }
 
 fn read_served(
-    provider: &dyn Provider,
+    provider: &dyn ContentProvider,
     content: &Content,
     chunks: &[ChunkIndex],
     check: Check,

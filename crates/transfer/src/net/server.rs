@@ -21,7 +21,7 @@ use tokio::{
 
 use super::{
     command::{Command, Commands},
-    provider::{OtherAnswer, Provider},
+    provider::{ContentProvider, ProviderAnswer},
     reader,
     throttle::Throttle,
     wire::{Content, MAX_REQUEST, Reply, Request},
@@ -38,19 +38,19 @@ use crate::{
 
 /// How many requests are taken in at once. Further ones wait on their connection.
 const MAX_STREAMS: usize = 1024;
-/// How many requests of one peer are taken in. A sound peer has three under way. Further ones are
+/// How many requests of one peer are taken in. The transport lets a sound peer open three at a time. Further ones are
 /// dropped, and count against the peer.
 const MAX_STREAMS_PER_PEER: usize = 16;
 /// How many requests for chunks of one peer are answered at once.
 const MAX_UPLOADS_PER_PEER: usize = 4;
 /// How many manifests are sent at once, and how many of the provider's own answers. Each is held in
 /// memory meanwhile. One peer gets one of each at a time.
-const MAX_DOCUMENTS: usize = 4;
+const MAX_LARGE_ANSWERS: usize = 4;
 
 /// A request that has been read.
 enum Job {
     Content(Request),
-    Other(OtherAnswer),
+    Other(ProviderAnswer),
 }
 
 /// The kinds of request have permits of their own, so that none holds up another.
@@ -61,11 +61,11 @@ struct Permits {
 }
 
 impl Permits {
-    fn new(documents: usize, uploads: usize) -> Self {
+    fn new(large_answers: usize, uploads: usize) -> Self {
         Self {
-            manifests: Semaphore::new(documents),
+            manifests: Semaphore::new(large_answers),
             uploads: Semaphore::new(uploads.min(Semaphore::MAX_PERMITS)),
-            others: Semaphore::new(documents),
+            others: Semaphore::new(large_answers),
         }
     }
 
@@ -99,7 +99,7 @@ impl Quota {
 }
 
 pub(super) struct Server {
-    provider: Arc<dyn Provider>,
+    provider: Arc<dyn ContentProvider>,
     driver: Commands,
     request_timeout: Duration,
     permits: Permits,
@@ -110,7 +110,7 @@ pub(super) struct Server {
 
 impl Server {
     pub(super) fn new(
-        provider: Arc<dyn Provider>,
+        provider: Arc<dyn ContentProvider>,
         driver: Commands,
         bytes_served: Arc<AtomicU64>,
         config: &Config,
@@ -120,7 +120,7 @@ impl Server {
             provider,
             driver,
             request_timeout: config.request_timeout,
-            permits: Permits::new(MAX_DOCUMENTS, config.max_uploads),
+            permits: Permits::new(MAX_LARGE_ANSWERS, config.max_uploads),
             throttle: config.upload_limit.map(throttle),
             bytes_served,
         }

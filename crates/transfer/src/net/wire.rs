@@ -5,7 +5,7 @@
 
 use std::{borrow::Cow, fmt};
 
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize, de::Error};
 
 use crate::{
     hash::ManifestHash,
@@ -17,12 +17,14 @@ use crate::{
 pub(super) const MAX_REQUEST: usize = 16 << 10;
 /// The most bytes in an encoded manifest. That is room for about a million files, or 800 GB.
 pub(super) const MAX_MANIFEST: usize = 128 << 20;
+/// The most bytes in a label.
+const MAX_LABEL: usize = 255;
 
 /// Names one content between members. Each has a swarm of its own.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Content {
     /// Text of the layer above, by which a holder finds the content. This crate only passes it on,
-    /// and it may be empty.
+    /// and it has from 0 to 255 bytes.
     pub label: String,
     /// The hash of the content's manifest.
     pub hash: ManifestHash,
@@ -76,14 +78,14 @@ pub struct ManifestBody<'a> {
 
 /// A swarm's message, with the content that it is about.
 #[derive(Debug, Serialize, Deserialize)]
-pub struct Envelope {
-    #[serde(rename = "id")]
+pub struct SwarmFrame {
+    #[serde(rename = "id", deserialize_with = "short_label")]
     label: String,
     hash: ManifestHash,
     message: Message,
 }
 
-impl Envelope {
+impl SwarmFrame {
     pub(super) fn new(Content { label, hash }: Content, message: Message) -> Self {
         Self { label, hash, message }
     }
@@ -91,4 +93,13 @@ impl Envelope {
     pub(super) fn open(self) -> (Content, Message) {
         (Content { label: self.label, hash: self.hash }, self.message)
     }
+}
+
+/// A refusal repeats the label of the join, so a peer must not be able to make that large.
+fn short_label<'de, D: Deserializer<'de>>(deserializer: D) -> Result<String, D::Error> {
+    let label = String::deserialize(deserializer)?;
+    if label.len() > MAX_LABEL {
+        return Err(D::Error::invalid_length(label.len(), &"a label of at most 255 bytes"));
+    }
+    Ok(label)
 }

@@ -4,8 +4,9 @@
 //! destination therefore never holds a part of it.
 
 use std::{
-    ffi::OsString,
+    ffi::{OsStr, OsString},
     fs::{self, File},
+    io,
     path::{self, Path, PathBuf},
     sync::Arc,
 };
@@ -13,7 +14,7 @@ use std::{
 use tokio_util::sync::CancellationToken;
 
 use crate::{
-    disk::{DiskError, Folder},
+    disk::{DiskError, FileIdentity, Folder},
     error::Error,
     hash::{Digest, ManifestHash},
     manifest::{AnyPath, CheckedManifest, ChunkIndex, Manifest},
@@ -29,7 +30,8 @@ pub(super) struct Destination {
     staging_name: String,
 }
 
-/// A stage, and the lock that keeps a second fetch to the same destination out of it.
+/// A stage, and the lock that keeps a second fetch to the same destination out of it. On a file
+/// system that cannot lock folders, there is no lock.
 pub(super) struct ClaimedStage {
     pub(super) stage: Arc<Stage>,
     pub(super) missing: Vec<ChunkIndex>,
@@ -49,6 +51,7 @@ impl Destination {
         let staging_name = format!(".dunlin-fetch-{}", Digest::of(name.as_encoded_bytes()).short());
         let destination = Self { parent: Folder::open(parent)?, name: name.into(), staging_name };
         destination.check_is_free()?;
+        destination.check_is_no_mount_point()?;
         Ok(destination)
     }
 
@@ -68,29 +71,60 @@ impl Destination {
     ) -> Result<ClaimedStage, Error> {
         let manifest =
             CheckedManifest::new(Arc::new(manifest), &AnyPath).map_err(Error::bad_manifest)?;
-        let claim = self.parent.create_child(&self.staging_name)?.claim()?;
+        let staging = self.parent.create_child(&self.staging_name)?;
+        let claim = staging.claim()?;
+        // Content that goes to a private folder must not be open to others on its way there.
+        if let Some(empty) = self.parent.child_if_any(&self.name)? {
+            staging.copy_access_from(&empty);
+        }
         let (stage, missing) = Stage::open(&self.parent, &self.staging_name, manifest, cancel)
             .map_err(Error::of_stage)?;
         Ok(ClaimedStage { stage: Arc::new(stage), missing, claim: Arc::new(claim) })
     }
 
-    /// Moves the content of a full stage into place, and returns its scan.
-    pub(super) fn commit(&self, stage: &Stage) -> Result<Scan, Error> {
+    /// Moves the content of a full stage into place, durably.
+    pub(super) fn commit(&self, stage: &Stage) -> Result<(), Error> {
         stage.sync()?;
         // Somebody may have put files there while the chunks were fetched.
         self.check_is_free()?;
-        if self.parent.contains(&self.name)? {
+        if let Some(empty) = self.parent.child_if_any(&self.name)? {
+            stage.tree().copy_access_from(&empty);
+            drop(empty);
             self.parent.remove_empty(&self.name)?;
         }
         self.parent.child(&self.staging_name)?.rename(TREE, &self.parent, &self.name)?;
         self.parent.sync()?;
-        self.parent.remove(&self.staging_name)?;
 
+        // The user has the content, so what fails from here on is no failure of the fetch.
+        if let Err(error) = self.parent.remove(&self.staging_name) {
+            tracing::warn!("a staging folder is left behind: {}", Error::from(error));
+        }
+        Ok(())
+    }
+
+    /// The scan of the content that was committed. None of its files is read again.
+    pub(super) fn scan(&self, written: &Arc<Manifest>) -> Result<Scan, Error> {
         // The content is in place, so it is too late to cancel.
         let never = CancellationToken::new();
         let folder = self.parent.child(&self.name)?;
         let walk = Walk::deep(&folder, &AnyPath, |_| (), &never)?;
-        Ok(Scan::of_written(&folder, walk, stage.manifest(), None, &never)?)
+        Ok(Scan::of_written(&folder, walk, written, None, &never)?)
+    }
+
+    /// A mount point cannot be replaced, and that should not show only after the whole download.
+    fn check_is_no_mount_point(&self) -> Result<(), Error> {
+        let identity = |name: &OsStr| {
+            let metadata = self.parent.metadata(name).ok()??;
+            FileIdentity::of(&metadata)
+        };
+        if let Some(parent) = identity(OsStr::new("."))
+            && let Some(destination) = identity(&self.name)
+            && !parent.is_on_device_of(destination)
+        {
+            let cause = io::Error::other("it is a mount point; name a new folder inside it");
+            return Err(DiskError::io("fetch to", self.path(), cause).into());
+        }
+        Ok(())
     }
 
     fn check_is_free(&self) -> Result<(), Error> {

@@ -9,7 +9,7 @@ use std::{
 use crate::{
     disk::Folder,
     hash::ManifestHash,
-    net::{Content, Provider},
+    net::{Content, ContentProvider},
     scan::Scan,
 };
 
@@ -44,13 +44,16 @@ impl Offers {
     }
 }
 
-impl Provider for Offers {
+impl ContentProvider for Offers {
     fn serves(&self, content: &Content) -> bool {
         // Plain folders have no label. Taking any would let a peer make a swarm for each.
         content.label.is_empty() && self.lock().contains_key(&content.hash)
     }
 
     fn scan(&self, content: &Content) -> Option<Arc<Scan>> {
+        if !self.serves(content) {
+            return None;
+        }
         Some(self.lock().get(&content.hash)?.scan.clone())
     }
 

@@ -24,7 +24,8 @@ pub struct Fetch {
     pub manifest_hash: ManifestHash,
     /// The members to ask. Name those that are fetching the content too, and they serve each other.
     pub holders: Vec<PeerAddr>,
-    /// The folder that is to have the content. It must be empty or not exist.
+    /// The folder that is to have the content. It must be empty or not exist, and cannot be a
+    /// mount point. An empty folder keeps its permissions.
     pub to: PathBuf,
     /// How long to wait whenever no holder supplies anything. Default: 120 s.
     pub wait: Duration,

@@ -20,7 +20,7 @@ use crate::{
     hash::ManifestHash,
     manifest::AnyPath,
     membership::Membership,
-    net::{Content, DownloadError, Engine, KnownHolder, Services},
+    net::{Content, DownloadError, Engine, EngineServices, KnownHolder},
     proto::Patience,
     scan::Scan,
     transport::StartError,
@@ -47,7 +47,8 @@ impl Transfer {
     /// Starts with nothing on offer. It must be called within a tokio runtime.
     pub fn spawn(membership: &Membership, config: Config) -> Result<Self, StartError> {
         config.check()?;
-        let services = Services::register(membership.transport(), REQUEST_SERVICE, SWARM_SERVICE)?;
+        let services =
+            EngineServices::register(membership.transport(), REQUEST_SERVICE, SWARM_SERVICE)?;
         let offers = Arc::new(Offers::default());
         let stop = CancellationToken::new();
         Ok(Self {
@@ -98,7 +99,7 @@ impl Transfer {
             DownloadError::NoSource(gave_up) => {
                 Error::NoSource { manifest_hash, waited: wait, detail: gave_up.detail }
             }
-            DownloadError::Busy => Error::Busy { manifest_hash },
+            DownloadError::AlreadyRunning => Error::AlreadyFetching { manifest_hash },
             DownloadError::Disk(error) => error.into(),
         };
 
@@ -131,7 +132,11 @@ impl Transfer {
         let offers = self.offers.clone();
         let commit = move |_: &CancellationToken| {
             let _held_while_moving = claim;
-            offers.insert(destination.path(), destination.commit(&stage)?);
+            destination.commit(&stage)?;
+            match destination.scan(stage.manifest()) {
+                Ok(scan) => offers.insert(destination.path(), scan),
+                Err(error) => tracing::warn!("what was fetched is not served: {error}"),
+            }
             Ok(())
         };
         self.on_disk(commit).await?;

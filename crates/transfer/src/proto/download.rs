@@ -15,7 +15,7 @@
 //! | phase | the download gives up when |
 //! |---|---|
 //! | `Preparing` | never, since it is this node that is at work |
-//! | `Manifest` | a round of asking every holder ends in vain after the deadline |
+//! | `Manifest` | a round of asking every holder ends after the deadline, with no manifest |
 //! | `Chunks`, and no holder has anything to give | the deadline has passed |
 //! | `Chunks`, and requests are under way | the deadline passed one request's time-out ago |
 
@@ -84,7 +84,7 @@ enum Checkpoint {
     Running(u64),
 }
 
-/// The downloader's side of a [`Swarm`](super::Swarm), which has the order of the calls.
+/// The downloader's side of a [`Swarm`](super::Swarm), whose documentation gives the order of the calls.
 #[derive(Debug)]
 pub struct Download {
     phase: Phase,
@@ -316,7 +316,10 @@ impl Download {
         }
     }
 
-    /// If the download gets nowhere, the latest time at which that is known to have been so.
+    /// If the download gets nowhere, the time to hold against its deadline.
+    ///
+    /// While it looks for the manifest, that is the end of the last round, so that it never gives
+    /// up in a pause before one more round. While it fetches chunks, it is now.
     fn stalled_at(&self, now: Instant) -> Option<Instant> {
         match &self.phase {
             Phase::Preparing => None,

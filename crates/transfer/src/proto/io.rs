@@ -35,7 +35,7 @@ pub struct RequestId(pub(super) u64);
 /// Chunks to fetch. The driver reports an answer or a failure for it, unless it is cancelled.
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
-pub struct Request {
+pub struct ChunkRequest {
     /// This request.
     pub id: RequestId,
     /// Whom to ask.

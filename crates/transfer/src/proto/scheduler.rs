@@ -15,7 +15,7 @@ use std::{
 use rand::{SeedableRng, rngs::Xoshiro256PlusPlus};
 
 use super::{
-    io::{Action, Holder, Request, RequestId},
+    io::{Action, ChunkRequest, Holder, RequestId},
     message::{Body, Outbox, Stripe},
     partners::{Partner, Partners},
     picker::Picker,
@@ -216,7 +216,7 @@ impl Scheduler {
 
 /// The outputs.
 impl Scheduler {
-    pub(super) fn poll_request(&mut self, max_bytes: usize, now: Instant) -> Option<Request> {
+    pub(super) fn poll_request(&mut self, max_bytes: usize, now: Instant) -> Option<ChunkRequest> {
         let pending_bytes: usize = self.pending.values().map(|pending| pending.bytes).sum();
         if pending_bytes >= MAX_PENDING_BYTES {
             return None;
@@ -233,7 +233,7 @@ impl Scheduler {
             is_repeated: false,
         };
         self.pending.insert(id, pending);
-        Some(Request { id, peer, chunks })
+        Some(ChunkRequest { id, peer, chunks })
     }
 
     pub(super) fn poll_action(&mut self) -> Option<Action> {
@@ -380,13 +380,13 @@ impl Scheduler {
 
     /// The chunks of an overdue request, and an idle partner that has them all.
     fn pick_overdue(&mut self, now: Instant) -> Option<(PeerId, Vec<ChunkIndex>)> {
-        let patience = if self.picker.is_endgame() { OVERDUE_IN_ENDGAME } else { OVERDUE };
+        let overdue_after = if self.picker.is_endgame() { OVERDUE_IN_ENDGAME } else { OVERDUE };
         for (&peer, partner) in &self.partners.current {
             if !partner.is_exhausted || self.load(peer) > 0 {
                 continue;
             }
             for pending in self.pending.values_mut() {
-                if pending.is_repeated || now < pending.sent + patience + 3 * partner.latency {
+                if pending.is_repeated || now < pending.sent + overdue_after + 3 * partner.latency {
                     continue;
                 }
                 let mut chunks = pending.chunks.clone();

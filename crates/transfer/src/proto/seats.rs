@@ -11,7 +11,7 @@ use crate::{
     manifest::{ChunkIndex, ChunkSet},
 };
 
-/// A holder has more seats than it takes itself as a downloader, so some are always to be had.
+/// Each member has 16 seats and takes at most 12 elsewhere, so a swarm always has free ones.
 pub(super) const MAX_SEATS: usize = 16;
 /// If all seats are taken, a peer that has asked for nothing in this time makes way for a newcomer.
 const IDLE: Duration = Duration::from_secs(3);

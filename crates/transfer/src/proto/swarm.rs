@@ -4,7 +4,7 @@ use std::time::Instant;
 
 use super::{
     download::{Download, Patience},
-    io::{Action, Holder, Request, RequestId},
+    io::{Action, ChunkRequest, Holder, RequestId},
     message::{Body, Message, Outbox},
     scheduler::Scheduler,
     seats::Seats,
@@ -28,6 +28,9 @@ use crate::{identity::PeerId, manifest::ChunkIndex};
 /// no clock and does no I/O: the time is an argument, and must never go back. Neither the manifest
 /// nor the bytes of a chunk pass through it.
 ///
+/// Outside steps 3 to 5 below, the machine takes it that this member has all of the content. Unless
+/// that is so, the driver must refuse a join by itself.
+///
 /// A member that only holds the content feeds in [`handle_message`](Self::handle_message),
 /// [`handle_ask`](Self::handle_ask) and [`handle_lost`](Self::handle_lost). A download adds these
 /// calls:
@@ -42,7 +45,8 @@ use crate::{identity::PeerId, manifest::ChunkIndex};
 ///
 /// # The order of polling
 ///
-/// After any input, poll each of these until it has nothing:
+/// After any input, poll in this order. `poll_failure` and `poll_timeout` only read, so call them
+/// once. Call the others until they have nothing.
 ///
 /// 1. [`poll_action`](Self::poll_action), so that cancelled requests make room for new ones.
 /// 2. [`Download::poll_manifest_request`] and [`poll_request`](Self::poll_request).
@@ -74,8 +78,7 @@ impl Swarm {
         let scheduler = self.download.as_mut().and_then(Download::scheduler_mut);
         match (body, scheduler) {
             (Body::Join {}, scheduler) => {
-                // A member that is not fetching chunks has all of them, or the driver would have
-                // refused the join.
+                // With no scheduler, the contract says that this member has every chunk.
                 let has = scheduler.map(|scheduler| scheduler.has());
                 self.seats.handle_join(from, has, now, &mut self.outbox);
             }
@@ -85,7 +88,7 @@ impl Swarm {
         }
     }
 
-    /// A peer asks for these chunks. Returns whether they are all here.
+    /// A peer asks for these chunks. Returns false if a download is still missing any of them.
     pub fn handle_ask(&mut self, peer: PeerId, chunks: &[ChunkIndex], now: Instant) -> bool {
         self.seats.handle_ask(peer, now);
         if let Some(scheduler) = self.scheduler() {
@@ -178,7 +181,7 @@ impl Swarm {
     }
 
     /// The next request to make. It is for at most `max_bytes`, or else for a single chunk.
-    pub fn poll_request(&mut self, max_bytes: usize, now: Instant) -> Option<Request> {
+    pub fn poll_request(&mut self, max_bytes: usize, now: Instant) -> Option<ChunkRequest> {
         self.scheduler_mut()?.poll_request(max_bytes, now)
     }
 

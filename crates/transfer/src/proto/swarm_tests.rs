@@ -69,7 +69,7 @@ pub(super) fn grant(
     asked
 }
 
-pub(super) fn requests(swarm: &mut Swarm, now: Instant) -> Vec<Request> {
+pub(super) fn requests(swarm: &mut Swarm, now: Instant) -> Vec<ChunkRequest> {
     iter::from_fn(|| swarm.poll_request(usize::MAX, now)).collect()
 }
 
@@ -172,7 +172,7 @@ proptest! {
     ) {
         let mut now = Instant::now();
         let mut swarm = downloader(lengths.clone(), &[0, 1, 2, 3].map(complete), now);
-        let mut open = Vec::<Request>::new();
+        let mut open = Vec::<ChunkRequest>::new();
         let mut kept = 0;
         let mut lies = 0;
         for pick in order.iter().cycle().take(2000) {
@@ -189,7 +189,7 @@ proptest! {
                 continue;
             }
 
-            let Request { id, peer: from, chunks } = open.remove(pick.index(open.len()));
+            let ChunkRequest { id, peer: from, chunks } = open.remove(pick.index(open.len()));
             let bytes: usize = chunks.iter().map(|chunk| lengths[*chunk]).sum();
             prop_assert!(bytes <= MAX_BATCH_BYTES);
             if from == peer(1) {

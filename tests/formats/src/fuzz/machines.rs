@@ -8,7 +8,7 @@ use dunlin::{
     identity::{PeerId, cbor},
     membership::{self, internal::proto::Local},
     pubsub::{self, internal::proto::Author},
-    transfer::internal::proto::{Holder, Patience, Request, Swarm},
+    transfer::internal::proto::{ChunkRequest, Holder, Patience, Swarm},
     transport::PeerAddr,
 };
 use serde::{Serialize, de::DeserializeOwned};
@@ -141,7 +141,7 @@ impl Machine for Announcements {
 pub(super) struct Download {
     swarm: Swarm,
     holders: Vec<Holder>,
-    requests: Vec<Request>,
+    requests: Vec<ChunkRequest>,
 }
 
 impl Download {

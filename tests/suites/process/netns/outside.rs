@@ -152,7 +152,7 @@ fn no_public_resolver_stands_in_for_a_dns_server_that_refuses() {
     let flags = ["--no-mdns", "--dns", "peers.test@10.77.0.2:5300", "--peer", &peer];
     let bind = || server.enter().and_then(|()| Ok(std::net::UdpSocket::bind("10.77.0.2:5300")?));
     let socket = std::thread::scope(|scope| scope.spawn(bind).join()).unwrap().unwrap();
-    socket.set_read_timeout(Some(dunlin_tests::process::PATIENCE)).unwrap();
+    socket.set_read_timeout(Some(dunlin_tests::harness::PATIENCE)).unwrap();
     let _node = start(host, "ours", &flags);
     for _ in 0..4 {
         let mut query = [0; 1500];

@@ -1,6 +1,6 @@
 //! The web page in headless Chromium. With `DUNLIN_SCREENSHOTS` set to a folder, it leaves pictures.
 
-use dunlin_tests::process::Browser;
+use dunlin_tests::harness::Browser;
 use serde_json::json;
 
 use super::*;

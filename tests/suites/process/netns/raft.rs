@@ -7,7 +7,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use dunlin_tests::process::Api;
+use dunlin_tests::harness::Api;
 use porcupine_rs::{Model, Operation, check_operations};
 use rand::{RngExt, SeedableRng, rngs::Xoshiro256PlusPlus};
 use rustix::process::Signal;

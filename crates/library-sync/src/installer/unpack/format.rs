@@ -14,7 +14,7 @@ use crate::error::Result;
 /// Files with these endings are meant to be archives, so one that is none is damaged.
 const ARCHIVE_ENDINGS: [&str; 8] =
     [".eti", ".rar", ".zip", ".tar", ".tgz", ".tar.gz", ".tzst", ".tar.zst"];
-/// Programs, documents and models that are zip files inside, and are used as they are.
+/// Programs, large_answers and models that are zip files inside, and are used as they are.
 const ZIP_CONTAINERS: [&str; 23] = [
     "apk", "ckpt", "docx", "epub", "ipa", "iwd", "jar", "keras", "love", "npz", "odg", "odp",
     "ods", "odt", "pak", "pk3", "pk4", "pptx", "pt", "pth", "war", "whl", "xlsx",

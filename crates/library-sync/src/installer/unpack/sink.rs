@@ -16,14 +16,14 @@ use dunlin_transfer::{
     internal::{
         disk::{Folder, Stamp, check_cancel},
         hash::Digest,
-        manifest::{AnyPath, Entry, Kind, Links, MAX_DEPTH, names},
+        manifest::{Entry, Kind, Links, MAX_DEPTH, names},
     },
 };
 use tokio_util::sync::CancellationToken;
 
 use super::failure::UnpackError;
 use crate::{
-    convention::names::MARKER,
+    convention::{InstallRules, names::MARKER},
     installer::inventory::{Inventory, Written},
 };
 
@@ -206,7 +206,7 @@ impl Sink {
             entries.push(link(Inventory::key(path), target));
         }
 
-        let links = Links::new(&entries, &AnyPath);
+        let links = Links::new(&entries, &InstallRules);
         for Entry { path, .. } in &entries {
             links.check(path).map_err(|reason| UnpackError::bad_entry(Path::new(path), reason))?;
         }
