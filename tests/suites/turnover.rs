@@ -32,8 +32,10 @@ async fn join(host: Invite) -> Node {
 
 #[test]
 fn five_hundred_identities_join_and_leave_and_leave_nothing_behind() {
-    let (runtime, visitors) = (Runtime::new().unwrap(), Runtime::new().unwrap());
-    let (mut config, mut registry) = (config(), RegistryConfig::default());
+    let runtime = Runtime::new().unwrap();
+    let visitors = Runtime::new().unwrap();
+    let mut config = config();
+    let mut registry = RegistryConfig::default();
     let roster = config.membership.roster.as_mut().unwrap();
     (roster.forget_left_after, roster.forget_dead_after) =
         (Duration::from_secs(1), Duration::from_secs(1));

@@ -1,5 +1,5 @@
 //! The task that runs this node's replica. It does the I/O for the
-//! [`Host`](crate::proto::host::Host) state machine.
+//! [`Host`](crate::proto::host_machine::Host) state machine.
 
 pub(crate) mod driver;
 pub(crate) mod file;

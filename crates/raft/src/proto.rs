@@ -6,7 +6,7 @@
 //! | machine | decides | is run by |
 //! |---|---|---|
 //! | [`Founding`](founding::Founding) | which group a replica belongs to | `Host` |
-//! | [`Host`](host::Host) | what a replica stores, starts and sends, and when | [`Driver`](crate::host::driver::Driver) |
+//! | [`Host`](host_machine::Host) | what a replica stores, starts and sends, and when | [`Driver`](crate::host::driver::Driver) |
 //! | [`Call`](call::Call) | which replica a request goes to next | [`Caller`](crate::client::caller::Caller) |
 
 pub(crate) mod call;
@@ -15,6 +15,6 @@ mod call_tests;
 pub(crate) mod founding;
 #[cfg(test)]
 mod founding_tests;
-pub(crate) mod host;
+pub(crate) mod host_machine;
 #[cfg(test)]
 mod host_tests;

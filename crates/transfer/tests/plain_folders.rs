@@ -3,7 +3,7 @@
 use std::{collections::BTreeMap, fs, num::NonZeroU64, path::Path, time::Duration};
 
 use dunlin_transfer::{
-    Config, Error, Fetch, Offered, Transfer,
+    Config, Error, Fetch, ManifestHash, Offered, Transfer,
     identity::{ClusterSecret, NodeKey},
     membership::Membership,
     transport::{ALPN, NetworkMode, Transport, bind, iroh::protocol::Router},
@@ -150,6 +150,17 @@ async fn a_file_that_changed_is_not_served_and_the_next_try_goes_on_from_the_res
     let fetched = scene.taker.transfer.fetch(scene.request("copy")).await.unwrap();
     assert_eq!(scene.read("copy"), scene.read("source"));
     assert!(fetched.bytes_fetched < fetched.bytes_total, "{fetched:?}");
+}
+
+#[tokio::test]
+async fn a_hash_that_nobody_has_is_named_and_leaves_nothing_behind() {
+    let scene = Scene::new(Config::default()).await;
+    let mut request = scene.request("copy");
+    request.manifest_hash = ManifestHash::from_bytes([7; 32]);
+    request.wait = Duration::ZERO;
+    let error = scene.taker.transfer.fetch(request).await.unwrap_err().to_string();
+    assert!(error.contains("none sent a manifest with that hash"), "{error}");
+    assert_eq!(scene.names(), ["source"]);
 }
 
 #[tokio::test]

@@ -32,7 +32,9 @@ async fn forged_replayed_malformed_and_foreign_announcements_are_dropped_and_cou
             }
         }
     };
-    let (judge, rogue, mut config) = (node().await, node().await, Config::default());
+    let judge = node().await;
+    let rogue = node().await;
+    let mut config = Config::default();
     config.network = NetworkMode::Local;
     let foreigner =
         Node::spawn(&NodeKey::generate(), ClusterSecret::generate(), config).await.unwrap();
@@ -53,7 +55,8 @@ async fn forged_replayed_malformed_and_foreign_announcements_are_dropped_and_cou
 
 #[tokio::test]
 async fn an_announcer_that_is_started_again_on_the_same_broadcast_is_heard() {
-    let (judge, author) = (node().await, node().await);
+    let judge = node().await;
+    let author = node().await;
     author.membership().join([judge.transport().addr()]);
     let has = |key| judge.discovery().entry(author.id()).is_some_and(|e| e.data.contains_key(key));
     author.discovery().set_data("first", "").unwrap();
@@ -104,7 +107,8 @@ impl Swarm for Onlooker {
 async fn a_member_that_is_no_longer_heard_is_joined_only_if_it_is_alive() {
     for all_are_alive in [true, false] {
         let often = |config: &mut Config| config.discovery.interval = Duration::from_millis(200);
-        let (judge, author) = (node().await, node_with(&NodeKey::generate(), often).await);
+        let judge = node().await;
+        let author = node_with(&NodeKey::generate(), often).await;
         let heard = TopicSwarm::new(judge.pubsub(), "dunlin/announce/1".parse().unwrap());
         let swarm = Onlooker { heard, all_are_alive, joined: Mutex::default() };
         let endpoint = judge.transport().endpoint();
@@ -121,7 +125,8 @@ async fn a_member_that_is_no_longer_heard_is_joined_only_if_it_is_alive() {
 
 #[tokio::test]
 async fn a_remembered_peer_with_no_address_is_not_tried_where_it_cannot_be_looked_up() {
-    let (contact, store) = (node().await, Store::in_memory(RegistryConfig::default()));
+    let contact = node().await;
+    let store = Store::in_memory(RegistryConfig::default());
     let unplaced = Vec::from_iter((0..50).map(|_| NodeKey::generate().id()));
     unplaced.iter().for_each(|id| store.registry().add((*id).into()).unwrap());
     store.registry().add(contact.transport().addr()).unwrap();
@@ -153,8 +158,8 @@ mod netns {
         }
         until(|| nodes.iter().all(|node| living(node) == size)).await;
 
-        let (testnet, mut config) =
-            (n0_mainline::Testnet::new(5).await.unwrap(), dht::Config::default());
+        let testnet = n0_mainline::Testnet::new(5).await.unwrap();
+        let mut config = dht::Config::default();
         let often =
             Some(Interval::new(Duration::ZERO, Duration::from_secs(2), Duration::from_secs(2)));
         (config.nodes, config.publish) = (testnet.bootstrap.clone(), often);

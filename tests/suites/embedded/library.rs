@@ -11,7 +11,8 @@ use crate::{node_with, until};
 #[tokio::test(flavor = "multi_thread")]
 async fn checks_find_what_no_watcher_sees_and_otherwise_read_and_send_nothing() {
     let dir = tempfile::tempdir().unwrap();
-    let (root, back_door) = (dir.path().join("library"), dir.path().join("back door"));
+    let root = dir.path().join("library");
+    let back_door = dir.path().join("back door");
     for id in ["busy", "idle"] {
         folder::write(&root.join(id), &[("d/e/file", b""), ("version.ini", b"1")]).unwrap();
     }

@@ -58,8 +58,10 @@ async fn a_validator_filters_for_its_own_node_and_only_a_rejection_costs_the_aut
 
 #[tokio::test]
 async fn an_author_whose_clock_went_back_is_heard_from_its_first_message() {
-    let (key, reader) = (NodeKey::generate(), node().await);
-    let (mut messages, mut epochs) = (reader.pubsub().subscribe(&topic()), Vec::new());
+    let key = NodeKey::generate();
+    let reader = node().await;
+    let mut messages = reader.pubsub().subscribe(&topic());
+    let mut epochs = Vec::new();
     // The first run is in the far future.
     for (min_epoch, text) in [(1 << 50, "before"), (0, "after")] {
         let author = node_with(&key, |config| config.pubsub.min_epoch = min_epoch).await;

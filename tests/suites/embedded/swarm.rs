@@ -149,7 +149,8 @@ mod netns {
         conform(async || {
             let socket = (Ipv4Addr::LOCALHOST, 0).into();
             let peer = Peer::spawn(Gossip::builder(), socket, None).await.unwrap();
-            let (endpoint, topic) = (peer.endpoint().clone(), gossip_topic(&secret()).into());
+            let endpoint = peer.endpoint().clone();
+            let topic = gossip_topic(&secret()).into();
             let swarm = GossipSwarm::new(&peer.gossip, &endpoint, topic).await.unwrap();
             Member::new(swarm, endpoint, async move { peer.shutdown().await.unwrap() })
         })

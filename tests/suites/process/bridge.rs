@@ -60,7 +60,8 @@ mod netns {
         let lab = Lab::new(1).unwrap();
         let ([a, b], (ann, addr)) =
             (two_nodes(&lab.hosts[0]), stock(&lab.hosts[0], "ann", "7001", &[]));
-        let (bridge, subscriber) = (bridge(&a, &addr), b.subscribe(&["t"]).unwrap());
+        let bridge = bridge(&a, &addr);
+        let subscriber = b.subscribe(&["t"]).unwrap();
         bridge.wait_for_log("bridging").unwrap();
 
         b.run(&["pub", "t", "ask 1"]).unwrap();
@@ -116,7 +117,8 @@ mod netns {
         let lab = Lab::new(1).unwrap();
         let ([a, b], (_, addr)) =
             (two_nodes(&lab.hosts[0]), stock(&lab.hosts[0], "ann", "7001", &[]));
-        let (bridge, subscriber) = (bridge(&a, &addr), b.subscribe(&["t"]).unwrap());
+        let bridge = bridge(&a, &addr);
+        let subscriber = b.subscribe(&["t"]).unwrap();
         for round in 1..=2 {
             eventually(|| {
                 ensure!(bridge.log()?.matches("waiting for the swarm").count() == round, "linked");

@@ -12,7 +12,8 @@ fn only_what_is_listed_is_served_or_removed_and_an_edit_takes_effect() {
     for id in ["x", "y"] {
         folder::write(&a.item(id), &[("version.ini", b"1")]).unwrap();
     }
-    let (path, text) = (a.path("games.txt"), "\u{FEFF}\r\n x | The Game \r\n\r\n");
+    let path = a.path("games.txt");
+    let text = "\u{FEFF}\r\n x | The Game \r\n\r\n";
     fs::write(&path, Vec::from_iter(text.encode_utf16().flat_map(u16::to_le_bytes))).unwrap();
     a.down().unwrap();
     a.up(&["--catalog", arg(&path)]).unwrap();

@@ -50,7 +50,8 @@ fn numbered(numbers: Range<u64>, width: usize) -> String {
 /// just where its number says. Returns the sum of the gaps.
 fn account(subscriber: &Running, counts: &[u64]) -> u64 {
     let attempt = || -> Result<u64> {
-        let (mut next, mut missed) = (BTreeMap::<String, u64>::new(), 0);
+        let mut next = BTreeMap::<String, u64>::new();
+        let mut missed = 0;
         for line in subscriber.output()?.lines() {
             let line: Value = serde_json::from_str(line)?;
             let next = next.entry(line["from"].to_string()).or_default();

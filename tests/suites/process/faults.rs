@@ -12,7 +12,8 @@ use crate::{arg, cluster, index::wait_for_list, netns::doctor::diagnosis, raft, 
 
 /// `dunlin up` as the last arguments of another program, which then becomes it.
 fn up_within(machine: &Machine, program: &[&str]) -> Command {
-    let (up, mut command) = (machine.command(&["up"]), Command::new(program[0]));
+    let up = machine.command(&["up"]);
+    let mut command = Command::new(program[0]);
     command.args(&program[1..]).arg(up.get_program()).args(up.get_args());
     up.get_envs().for_each(|(name, _)| _ = command.env_remove(name));
     command
@@ -21,8 +22,8 @@ fn up_within(machine: &Machine, program: &[&str]) -> Command {
 /// A node that gets SIGKILL as a thread makes this system call for the `nth` time. Only the library
 /// renames and deletes relative to an open folder.
 fn doomed(machine: &Machine, call: &str, nth: usize) -> Running {
-    let (trace, inject) =
-        (format!("trace={call}"), format!("inject={call}:signal=KILL:when={nth}"));
+    let trace = format!("trace={call}");
+    let inject = format!("inject={call}:signal=KILL:when={nth}");
     let strace = ["strace", "-D", "-f", "-o", "/dev/null", "-e", &trace, "-e", &inject];
     let mut node = Running::spawn(up_within(machine, &strace), &[]).unwrap();
     eventually(|| if node.has_ended()? { Ok(()) } else { machine.run(&["status"]).map(drop) })
@@ -44,11 +45,13 @@ fn kill_at_every_step(machine: &mut Machine, command: &[&str]) -> Value {
         fs::remove_dir_all(to).ok();
         assert!(Command::new("cp").arg("-a").args([from, to]).status().unwrap().success());
     };
-    let (library, saved, old) =
-        (machine.path("data/library"), machine.path("saved"), content(machine));
+    let library = machine.path("data/library");
+    let saved = machine.path("saved");
+    let old = content(machine);
     copy(&library, &saved);
     machine.run(command).unwrap();
-    let (new, mut kills) = (content(machine), [0, 0]);
+    let new = content(machine);
+    let mut kills = [0, 0];
     for call in ["/^renameat", "unlinkat"] {
         for nth in 1.. {
             drop(machine.take_node());

@@ -58,7 +58,8 @@ impl Signable for Announcement {
 }
 
 async fn member(machine: &Machine) -> Node {
-    let (invite, mut config) = (invite(machine), Config::default());
+    let invite = invite(machine);
+    let mut config = Config::default();
     config.network = NetworkMode::Local;
     let node = Node::spawn(&NodeKey::generate(), invite.secret().clone(), config).await.unwrap();
     node.membership().join(invite.members().to_vec());
@@ -98,7 +99,8 @@ impl Flooder {
         connection.export_keying_material(&mut session, b"EXPORTER-dunlin-proof", b"").unwrap();
         let proof =
             invite.secret().derive("dunlin 1 connection proof").mac(&[&session, b"dialler"]);
-        let (addr, proof) = (PeerAddr::from(endpoint.addr()), proof.to_vec().into());
+        let addr = PeerAddr::from(endpoint.addr());
+        let proof = proof.to_vec().into();
         let hello =
             Hello { versions: [1, 1], features: [], addr: addr.clone(), instance: 0, proof };
         let (mut handshake, mut answer) = connection.open_bi().await.unwrap();
@@ -197,9 +199,12 @@ fn of_connections_that_never_prove_the_secret() {
 fn of_announcements() {
     let ([a, b], runtime) = (cluster(), Runtime::new().unwrap());
     let node = runtime.block_on(member(&a));
-    let (transport, topic) = (node.transport(), "dunlin/announce/1".parse().unwrap());
+    let transport = node.transport();
+    let topic = "dunlin/announce/1".parse().unwrap();
     let announce = |counter| {
-        let (addr, epoch, data) = (transport.addr(), node.pubsub().epoch() * 2, BTreeMap::new());
+        let addr = transport.addr();
+        let epoch = node.pubsub().epoch() * 2;
+        let data = BTreeMap::new();
         let announcement = Announcement {
             node_id: 1,
             addr,
@@ -229,7 +234,8 @@ fn of_requests_for_chunks_that_it_never_reads() {
         a.json(&["ls"]).unwrap()[0]["manifest_hash"].as_str().unwrap().parse().unwrap(),
     );
     let request = Request::Chunks { id: "x".into(), hash, chunks: vec![0, 1] };
-    let (flooder, mut streams) = (runtime.block_on(Flooder::join(&a)), Vec::new());
+    let flooder = runtime.block_on(Flooder::join(&a));
+    let mut streams = Vec::new();
     // Only so many streams can be open, so it goes on until all of them are stuck.
     let open =
         async || tokio::time::timeout(Duration::from_secs(1), flooder.connection.open_bi()).await;

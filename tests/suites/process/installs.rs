@@ -10,7 +10,8 @@ use crate::{arg, assert_says, cluster, index::wait_for_list};
 
 /// Shares `x` with these files packed as `x.eti`, by the system's own `tar`.
 fn share_packed(machine: &Machine, version: &str, files: &[(&str, &[u8])]) {
-    let (content, source) = (machine.path(version), machine.path("x"));
+    let content = machine.path(version);
+    let source = machine.path("x");
     folder::write(&content, files).unwrap();
     folder::write(&source, &[("game_start.cmd", b"rem")]).unwrap();
     let tar = ["czf", arg(&source.join("x.eti")), "-C", arg(&content), "."].map(String::from);

@@ -60,13 +60,15 @@ fn a_killed_founder_is_called_dead_and_finds_its_way_back() {
 fn a_newcomer_sees_everyone_with_their_profiles_after_the_founder_has_gone() {
     let [mut a, b, c] = cluster();
     a.down().unwrap();
-    let (mut d, ticket) = (machine(), b.run(&["invite"]).unwrap());
+    let mut d = machine();
+    let ticket = b.run(&["invite"]).unwrap();
     let profile = ["--name", "Zoë 7", "--role", "worker", "--tag", "gpu=a=b", "--location", "-3,4"];
     d.up(&[&["--network", "local", "--join", &ticket][..], &profile].concat()).unwrap();
     d.wait_for_members(3).unwrap();
     c.wait_for_members(3).unwrap();
 
-    let (members, id) = (c.json(&["members"]).unwrap(), d.id().unwrap());
+    let members = c.json(&["members"]).unwrap();
+    let id = d.id().unwrap();
     let row = members.as_array().unwrap().iter().find(|row| row["id"] == id).unwrap();
     let wanted = json!({"id": id, "name": "Zoë 7", "role": "worker", "state": "alive",
         "tags": {"gpu": "a=b"}, "location": [-3.0, 4.0]});

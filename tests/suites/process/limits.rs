@@ -70,10 +70,14 @@ fn the_control_api_hangs_up_on_a_body_without_end() {
 
 #[test]
 fn a_frame_that_promises_or_nests_too_much_ends_only_its_connection() {
-    let (a, runtime) = (running(), Runtime::new().unwrap());
+    let a = running();
+    let runtime = Runtime::new().unwrap();
     let framed = |body: &[u8]| [&(body.len() as u32).to_be_bytes()[..], body].concat();
     let promise = |kind: u8| framed(&[&[kind][..], &HUGE.to_be_bytes()].concat());
-    let (bytes, array, map, array_of_one) = (0x5B, 0x9B, 0xBB, 0x81);
+    let bytes = 0x5B;
+    let array = 0x9B;
+    let map = 0xBB;
+    let array_of_one = 0x81;
     for (frame, refusal) in [
         (u32::MAX.to_be_bytes().to_vec(), Refusal::FrameTooLarge),
         (promise(bytes), Refusal::Malformed),

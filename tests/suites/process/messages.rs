@@ -48,7 +48,8 @@ fn every_subscriber_gets_each_message_with_its_author_and_nothing_else() {
 #[test]
 fn payloads_up_to_the_limit_arrive_and_a_larger_one_is_an_error() {
     let [a, b] = cluster();
-    let (subscriber, file) = (b.subscribe(&["t", "--count", "2"]).unwrap(), a.path("file"));
+    let subscriber = b.subscribe(&["t", "--count", "2"]).unwrap();
+    let file = a.path("file");
     let publish = ["pub", "t", "--file", arg(&file)];
     fs::write(&file, vec![b'x'; MAX_PAYLOAD + 1]).unwrap();
     assert_says(&a.refused(&publish, 1).unwrap(), "over the limit of 1 MiB");

@@ -64,8 +64,8 @@ fn a_bare_up_is_never_more_open_than_before() {
 #[ignore = "needs network namespaces"]
 fn the_internet_mode_refuses_a_guessable_passphrase_and_offers_a_good_one() {
     let lab = Lab::new(1).unwrap();
-    let (mut a, file) =
-        (lab.hosts[0].machine(DUNLIN).unwrap(), tempfile::NamedTempFile::new().unwrap());
+    let mut a = lab.hosts[0].machine(DUNLIN).unwrap();
+    let file = tempfile::NamedTempFile::new().unwrap();
     let flags = ["--network", "internet", "--secret-file", arg(file.path())];
     fs::write(&file, "password123").unwrap();
     let error = a.refused(&[&["up"][..], &flags].concat(), 1).unwrap();

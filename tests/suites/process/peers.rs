@@ -21,7 +21,8 @@ fn mentions(value: &Value, id: &str) -> bool {
 
 #[test]
 fn the_running_node_fills_in_every_figure() {
-    let (mut a, mut b) = (machine(), machine());
+    let mut a = machine();
+    let mut b = machine();
     a.up(&["--network", "local", "--location", "52.52,13.40"]).unwrap();
     let ticket = a.run(&["invite"]).unwrap();
     b.up(&["--network", "local", "--name", "b", "--location", "48.86,2.35", "--join", &ticket])
@@ -130,7 +131,8 @@ fn an_allowlist_admits_the_allowed_and_the_added_but_not_the_discovered() {
 #[test]
 fn a_member_cannot_take_anothers_place_by_calling_itself_by_its_id() {
     let ([a, b], mut c) = (cluster(), machine());
-    let (ticket, id) = (a.run(&["invite"]).unwrap(), b.id().unwrap());
+    let ticket = a.run(&["invite"]).unwrap();
+    let id = b.id().unwrap();
     c.up(&["--network", "local", "--name", &id[..10], "--join", &ticket]).unwrap();
     a.wait_for_members(3).unwrap();
     assert_says(&a.refused(&["allow", &id[..10]], 1).unwrap(), "fits 2 peers");
@@ -138,7 +140,8 @@ fn a_member_cannot_take_anothers_place_by_calling_itself_by_its_id() {
 
 #[test]
 fn a_peer_with_no_address_and_no_look_up_is_said_to_have_none() {
-    let (mut a, id) = (machine(), dunlin::identity::NodeKey::generate().id().to_string());
+    let mut a = machine();
+    let id = dunlin::identity::NodeKey::generate().id().to_string();
     a.up(&["--network", "local"]).unwrap();
     a.run(&["peers", "add", &id]).unwrap();
     a.node()

@@ -20,7 +20,8 @@ fn group(flags: &[&str]) -> Vec<Machine> {
 }
 
 fn join(machines: &[Machine], name: &str, flags: &[&str]) -> Machine {
-    let (mut machine, ticket) = (crate::machine(), machines[0].run(&["invite"]).unwrap());
+    let mut machine = crate::machine();
+    let ticket = machines[0].run(&["invite"]).unwrap();
     machine
         .up(&[&["--network", "local", "--name", name, "--join", &ticket], flags].concat())
         .unwrap();
@@ -237,8 +238,8 @@ fn the_log_stays_short_and_a_newcomer_catches_up_from_a_snapshot_of_100_mb() {
 #[test]
 fn the_clusters_catalog_gates_every_node_and_outlasts_the_quorum() {
     let mut machines = Machine::cluster_with(DUNLIN, &["a"], &["--raft-expect", "1"]).unwrap();
-    let (source, mut c) =
-        (join(&machines, "b", &[]), join(&machines, "c", &["--catalog", "cluster"]));
+    let source = join(&machines, "b", &[]);
+    let mut c = join(&machines, "c", &["--catalog", "cluster"]);
     let [_, hash] = ["y", "x"].map(|id| {
         folder::write(&source.item(id), &[("file", b"1")]).unwrap();
         source.json(&["share", arg(&source.item(id))]).unwrap()["manifest_hash"].clone()

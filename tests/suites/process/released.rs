@@ -15,7 +15,8 @@ const BETA: &str = "477615e25dab533215918fec9bcae90207e05a5e132d4ee3b49a7958f96d
 
 /// A running node on the folder of version 1. Its cluster's passphrase is in `join`.
 fn alpha() -> Machine {
-    let (mut alpha, mut tar) = (machine(), Command::new("tar"));
+    let mut alpha = machine();
+    let mut tar = Command::new("tar");
     tar.args(["-xzf", concat!(env!("CARGO_MANIFEST_DIR"), "/formats/golden/data-1.tar.gz")]);
     tar.current_dir(alpha.path(""));
     Running::spawn(tar, &[]).unwrap().finish().unwrap().ok().unwrap();
@@ -24,7 +25,8 @@ fn alpha() -> Machine {
 }
 
 fn join(alpha: &Machine) -> Machine {
-    let (mut newcomer, status) = (machine(), alpha.json(&["status"]).unwrap());
+    let mut newcomer = machine();
+    let status = alpha.json(&["status"]).unwrap();
     let peer = format!("{ALPHA}@{}", status["addrs"][0].as_str().unwrap());
     let mut up = newcomer.command(&["up", "--network", "local", "--peer", &peer]);
     up.env("DUNLIN_SECRET", "nine dunlins on a sandbar");

@@ -55,10 +55,12 @@ fn send<M: Serialize + DeserializeOwned>(invite: &Invite, message: M) -> LinkErr
 #[test]
 fn a_forged_author_and_an_oversize_frame_are_refused_and_the_node_goes_on() {
     let [a, b] = cluster();
-    let (invite, key) = (invite(&a), NodeKey::generate());
+    let invite = invite(&a);
+    let key = NodeKey::generate();
     let subscriber = a.subscribe(&["t", "--count", "1"]).unwrap();
 
-    let (author, now) = (Author::new(key.clone(), invite.secret().scope(), 1), Instant::now());
+    let author = Author::new(key.clone(), invite.secret().scope(), 1);
+    let now = Instant::now();
     let mut forger = Protocol::new(author, Default::default(), now);
     forger.handle_neighbor_up(invite.members()[0].clone(), None, now);
     let Some(Output::Send(_, hello)) = forger.poll_output(now) else { panic!("no greeting") };
@@ -159,8 +161,9 @@ fn rogue_source(
     };
     let update = Update::Snapshot { items: [item] };
 
-    let (runtime, invite, mut config) =
-        (Runtime::new().unwrap(), invite(machine), Config::default());
+    let runtime = Runtime::new().unwrap();
+    let invite = invite(machine);
+    let mut config = Config::default();
     config.network = NetworkMode::Local;
     let key = NodeKey::generate();
     let node = runtime.block_on(Node::spawn(&key, invite.secret().clone(), config)).unwrap();
@@ -178,7 +181,8 @@ fn rogue_source(
     });
     let channel =
         runtime.block_on(async { node.transport().channel(Service::new("dunlin/swarm/1")) });
-    let (mut channel, mut swarm) = (channel.unwrap(), Swarm::default());
+    let mut channel = channel.unwrap();
+    let mut swarm = Swarm::default();
     runtime.spawn(async move {
         loop {
             let ChannelEvent::Message { from, message: Envelope { id, hash, message }, .. } =
@@ -200,9 +204,11 @@ fn rogue_source(
 
 /// Returns what `get` says of a sentinel and a file at `path`, which are each the one byte `1`.
 fn get_from_rogue(machine: &Machine, path: &'static str, served: &'static [u8]) -> String {
-    let (mut hasher, mut entries) = (blake3::Hasher::new_derive_key("dunlin 1 manifest"), vec![]);
+    let mut hasher = blake3::Hasher::new_derive_key("dunlin 1 manifest");
+    let mut entries = vec![];
     for path in [path, "version.ini"] {
-        let (chunk, number) = (bytes(blake3::hash(b"1")), |n: usize| (n as u64).to_le_bytes());
+        let chunk = bytes(blake3::hash(b"1"));
+        let number = |n: usize| (n as u64).to_le_bytes();
         hasher.update(&number(path.len())).update(path.as_bytes());
         hasher.update([2, 1, 32].map(number).as_flattened()).update(&chunk).update(&number(1));
         entries.push(Entry { path, kind: Kind::File { executable: false, chunks: [(chunk, 1)] } });

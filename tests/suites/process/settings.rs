@@ -6,7 +6,8 @@ use crate::{arg, assert_says, cluster, machine};
 
 #[test]
 fn a_passphrase_makes_one_cluster_however_it_was_given() {
-    let (mut a, mut b) = (machine(), machine());
+    let mut a = machine();
+    let mut b = machine();
     let mut up = a.command(&["up", "--network", "local"]);
     up.env("DUNLIN_SECRET", "caf\u{e9} au lait");
     a.up_with(up).unwrap();
@@ -83,7 +84,8 @@ fn taken_port() -> (UdpSocket, String) {
 fn an_unedited_file_does_not_drop_the_allowlist_of_a_start_that_failed_or_used_another_file() {
     let (_socket, port) = taken_port();
     for has_failed in [true, false] {
-        let (mut a, strict) = (machine(), ["--network", "local", "--auth", "allowlist"]);
+        let mut a = machine();
+        let strict = ["--network", "local", "--auth", "allowlist"];
         fs::create_dir(a.path("data")).unwrap();
         fs::write(a.path("data/config.toml"), "auth = 'open'").unwrap();
         if has_failed {

@@ -36,8 +36,8 @@ fn promtool_accepts_the_metrics_and_they_follow_what_happens() {
 #[test]
 fn a_foreign_host_or_origin_is_refused_and_a_pages_code_works_once() {
     let [a] = cluster();
-    let (address, token) =
-        (a.run(&["ui"]).unwrap(), fs::read_to_string(a.path("data/token")).unwrap());
+    let address = a.run(&["ui"]).unwrap();
+    let token = fs::read_to_string(a.path("data/token")).unwrap();
     let (base, code) = address.trim().split_once("/#").unwrap();
     let agent = ureq::Agent::from(
         ureq::Agent::config_builder().proxy(None).http_status_as_error(false).build(),

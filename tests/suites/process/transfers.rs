@@ -15,7 +15,8 @@ use crate::{arg, assert_says, cluster};
 #[test]
 fn a_folder_arrives_with_its_script_its_links_and_all_that_is_empty() {
     let [a, b] = cluster();
-    let (source, large) = (a.path("My Game"), noise(1, 9 << 20));
+    let source = a.path("My Game");
+    let large = noise(1, 9 << 20);
     let files: [(_, &[u8]); 7] = [
         ("run.sh", b"#!/bin/sh\necho it runs\n"),
         ("data/large.bin", &large),

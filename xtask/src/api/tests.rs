@@ -110,6 +110,12 @@ fn items_that_move_between_private_modules_are_no_break() {
 }
 
 #[test]
+fn a_type_that_gains_an_auto_trait_is_no_break() {
+    let old = Workspace::new(&[("library", "pub struct Handle(*const u8);")]);
+    assert_eq!(old.broken_by(&[("library", "pub struct Handle(u8);")]), [""; 0]);
+}
+
+#[test]
 fn an_item_that_changes_as_it_moves_is_a_break() {
     // Each is a piece of the source, what it is changed to, and the line that this breaks.
     let changes = [

@@ -156,7 +156,7 @@ fn explain(error: DownloadError, target: &Target) -> Error {
     let id = target.offer.id.clone();
     match error {
         DownloadError::NoSource(gave_up) => {
-            Error::NoSource { id, waited: target.patience.wait(), detail: gave_up.detail }
+            Error::NoSource { id, waited: target.patience.wait(), detail: gave_up.detail() }
         }
         DownloadError::AlreadyRunning => Error::Busy { id },
         DownloadError::Disk(error) => error.into(),

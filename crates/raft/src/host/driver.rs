@@ -23,7 +23,7 @@ use crate::{
     kv::TypeConfig,
     mailbox::{Input, Mailbox, View},
     network::Network,
-    proto::host::{Action, Host, JoinOutcome, KeepDecision},
+    proto::host_machine::{Action, Host, JoinOutcome, KeepDecision},
     replica::LocalReplica,
     wire::{Answer, Request},
 };

@@ -7,7 +7,7 @@ use std::{
 
 use proptest::{collection::vec, prelude::*, test_runner::RngSeed};
 
-use super::host::{Action, Host, JoinOutcome, KeepDecision};
+use super::host_machine::{Action, Host, JoinOutcome, KeepDecision};
 use crate::{
     identity::PeerId,
     ids::{GroupId, RaftId},

@@ -97,7 +97,7 @@ impl Transfer {
         let Fetch { manifest_hash, holders, to, wait } = request;
         let explain = |error| match error {
             DownloadError::NoSource(gave_up) => {
-                Error::NoSource { manifest_hash, waited: wait, detail: gave_up.detail }
+                Error::NoSource { manifest_hash, waited: wait, detail: gave_up.detail() }
             }
             DownloadError::AlreadyRunning => Error::AlreadyFetching { manifest_hash },
             DownloadError::Disk(error) => error.into(),
@@ -119,7 +119,15 @@ impl Transfer {
 
         let manifest = match staged_manifest {
             Some(manifest) => manifest,
-            None => download.manifest().await.map_err(explain)?,
+            None => match download.manifest().await {
+                Ok(manifest) => manifest,
+                // The hash may simply be wrong, and there is no size to tell of yet.
+                Err(DownloadError::NoSource(gave_up)) => {
+                    let detail = format!("none sent a manifest with that hash; {}", gave_up.cause);
+                    return Err(Error::NoSource { manifest_hash, waited: wait, detail });
+                }
+                Err(error) => return Err(explain(error)),
+            },
         };
         let bytes_total = manifest.size();
         let target = destination.clone();

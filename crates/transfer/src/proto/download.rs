@@ -64,8 +64,18 @@ impl Patience {
 /// A download has waited for a source for too long.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct GaveUp {
-    /// What went wrong last, and how much is kept, as words for the user.
-    pub detail: String,
+    /// What went wrong last, as words for the user.
+    pub(crate) cause: String,
+    bytes_kept: u64,
+    bytes_total: u64,
+}
+
+impl GaveUp {
+    /// What went wrong last and how much is kept, as words for the user.
+    pub fn detail(&self) -> String {
+        let Self { cause, bytes_kept, bytes_total } = self;
+        format!("{cause}; {bytes_kept} of {bytes_total} bytes are kept for the next try")
+    }
 }
 
 #[derive(Debug)]
@@ -173,9 +183,11 @@ impl Download {
         if stalled_at < self.deadline {
             return None;
         }
-        let Self { last_failure, bytes_done, bytes_total, .. } = self;
-        let kept = format!("{bytes_done} of {bytes_total} bytes are kept for the next try");
-        Some(GaveUp { detail: format!("{last_failure}; {kept}") })
+        Some(GaveUp {
+            cause: self.last_failure.clone(),
+            bytes_kept: self.bytes_done,
+            bytes_total: self.bytes_total,
+        })
     }
 
     /// Whether every chunk is staged.

@@ -31,8 +31,8 @@ fn run_until_failure(
         let now = start + elapsed;
         swarm.handle_timeout(now);
         at_each_tick(swarm, now);
-        if let Some(GaveUp { detail }) = download(swarm).poll_failure(now) {
-            return (elapsed, detail);
+        if let Some(gave_up) = download(swarm).poll_failure(now) {
+            return (elapsed, gave_up.detail());
         }
     }
     panic!("the download never gave up");

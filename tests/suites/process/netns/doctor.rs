@@ -20,7 +20,8 @@ pub(crate) fn diagnosis(machine: &Machine, check: &str) -> String {
 fn it_names_another_secret_and_a_key_that_is_not_allowed_and_nothing_once_they_are_cured() {
     let lab = Lab::new(3).unwrap();
     let a = start(&lab.hosts[0], "ours", &["--auth", "allowlist"]);
-    let (b, stranger) = (start(&lab.hosts[1], "ours", &[]), start(&lab.hosts[2], "Ours", &[]));
+    let b = start(&lab.hosts[1], "ours", &[]);
+    let stranger = start(&lab.hosts[2], "Ours", &[]);
     assert_says(&diagnosis(&stranger, "secret"), "same passphrase");
     let cure = format!("dunlin allow {}", b.id().unwrap());
     [&a, &b].into_iter().for_each(|machine| assert_says(&diagnosis(machine, "admission"), &cure));
@@ -47,7 +48,8 @@ fn it_blames_multicast_after_a_join_by_ticket_only_once_mdns_has_had_time() {
     let lab = Lab::new(2).unwrap();
     lab.hosts[1].nft("input", "udp dport 5353 drop").unwrap();
     let a = start(&lab.hosts[0], "ours", &[]);
-    let (mut b, ticket) = (lab.hosts[1].machine(DUNLIN).unwrap(), a.run(&["invite"]).unwrap());
+    let mut b = lab.hosts[1].machine(DUNLIN).unwrap();
+    let ticket = a.run(&["invite"]).unwrap();
     let began = std::time::Instant::now();
     b.up(&["--join", ticket.trim()]).unwrap();
     b.wait_for_members(2).unwrap();

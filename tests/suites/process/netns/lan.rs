@@ -17,7 +17,8 @@ fn five_hosts_find_each_other_another_cluster_stays_apart_and_a_browser_sees_all
 
     let browser = Running::spawn(lab.hosts[7].python("browse.py", &[]), &[]).unwrap();
     let record_of = |machine: &Machine| {
-        let (id, revision) = (machine.id()?, machine.json(&["library"])?["revision"].to_string());
+        let id = machine.id()?;
+        let revision = machine.json(&["library"])?["revision"].to_string();
         let records: Vec<Value> =
             browser.output()?.lines().map(serde_json::from_str).collect::<Result<_, _>>()?;
         let is_current = |txt: &Value| txt["peer_id"] == id && txt["library_rev"] == revision;

@@ -26,7 +26,8 @@ fn libtorrent_dht(host: &Host) -> Running {
 /// They start as a minute ends, with every other clock a minute ahead. Then a newcomer comes.
 fn six_meet(dht: fn(&Host) -> Running) {
     let lab = Lab::new(1).unwrap();
-    let (host, _dht) = (&lab.hosts[0], dht(&lab.hosts[0]));
+    let host = &lab.hosts[0];
+    let _dht = dht(&lab.hosts[0]);
     let to_boundary = 119 - UNIX_EPOCH.elapsed().unwrap().as_secs() % 60;
     let up = |n: u64| {
         let mut machine = host.machine(DUNLIN).unwrap();
@@ -78,7 +79,8 @@ fn nodes_work_while_the_dht_is_down_and_meet_once_it_is_back() {
 #[ignore = "needs network namespaces"]
 fn publishing_recovers_after_the_dht_has_dropped_requests_and_forgotten_all() {
     let lab = Lab::new(1).unwrap();
-    let (dht, a) = (n0_dht(&lab.hosts[0]), start(&lab.hosts[0], "ours", &ON_DHT));
+    let dht = n0_dht(&lab.hosts[0]);
+    let a = start(&lab.hosts[0], "ours", &ON_DHT);
     a.node().unwrap().wait_for_log("the DHT answers").unwrap();
     dht.signal(Signal::STOP).unwrap();
     a.node().unwrap().wait_for_log("the DHT takes no records").unwrap();
@@ -124,7 +126,8 @@ fn two_hosts_behind_nats_meet_on_the_dht_and_copy_an_item_through_the_relay() {
 #[test]
 #[ignore = "needs network namespaces"]
 fn a_peer_given_by_id_alone_is_found_through_pkarr_and_through_dns() {
-    let (lab, folder) = (Lab::new(4).unwrap(), tempfile::tempdir().unwrap());
+    let lab = Lab::new(4).unwrap();
+    let folder = tempfile::tempdir().unwrap();
     let _server = serve(lab.hosts[0].command(&[SERVICES, "dns", "10.77.0.1", arg(folder.path())]));
     let pkarr = ["--no-mdns", "--pkarr", "http://10.77.0.1:8080/pkarr"];
     let mut a = start(&lab.hosts[1], "ours", &pkarr);
@@ -145,7 +148,8 @@ fn a_peer_given_by_id_alone_is_found_through_pkarr_and_through_dns() {
 #[ignore = "needs network namespaces"]
 fn no_public_resolver_stands_in_for_a_dns_server_that_refuses() {
     let lab = Lab::new(2).unwrap();
-    let (host, server) = (&lab.hosts[0], &lab.hosts[1]);
+    let host = &lab.hosts[0];
+    let server = &lab.hosts[1];
     host.ip("route add default via 10.77.0.254").unwrap();
     host.nft("output", "ip daddr != { 10.77.0.0/24, 127.0.0.0/8 } counter drop").unwrap();
     let peer = dunlin::identity::NodeKey::generate().id().to_string();
@@ -227,7 +231,8 @@ fn a_server_that_was_turned_off_or_left_behind_stays_so() {
 #[ignore = "needs network namespaces"]
 fn the_example_on_stock_iroh_gossip_finds_its_peers() {
     let lab = Lab::new(1).unwrap();
-    let (_dht, secret) = (n0_dht(&lab.hosts[0]), "7".repeat(64));
+    let _dht = n0_dht(&lab.hosts[0]);
+    let secret = "7".repeat(64);
     let example = [env!("CARGO_BIN_EXE_gossip-example"), &secret, "127.0.0.1:6881"];
     for peer in
         [(); 3].map(|()| Running::spawn(lab.hosts[0].command(&example), &[]).unwrap()).each_ref()

@@ -45,8 +45,8 @@ fn groups_that_formed_apart_take_no_writes_until_one_is_kept() {
     put(&machines[0], "k", "left");
     put(&machines[2], "k", "right");
     lab.heal().unwrap();
-    let (id, addr) =
-        (machines[2].id().unwrap(), machines[2].json(&["status"]).unwrap()["addrs"][0].clone());
+    let id = machines[2].id().unwrap();
+    let addr = machines[2].json(&["status"]).unwrap()["addrs"][0].clone();
     machines[0].run(&["peers", "add", &format!("{id}@{}", addr.as_str().unwrap())]).unwrap();
     for machine in &machines {
         wait_until(|| Ok(machine.refused(&["kv", "del", "none"], 1)?.contains("dunlin raft keep")))
@@ -125,15 +125,18 @@ struct Run {
 
 /// Each operation with its key. A stale read is marked as client 1.
 fn client(run: &Run, data: &Path, seed: u64) -> Vec<(usize, Operation<Register>)> {
-    let (mut rng, mut history, mut last) =
-        (Xoshiro256PlusPlus::seed_from_u64(seed), Vec::new(), None);
+    let mut rng = Xoshiro256PlusPlus::seed_from_u64(seed);
+    let mut history = Vec::new();
+    let mut last = None;
     let now = || run.start.elapsed().as_nanos() as i64;
     while !run.is_over.load(Ordering::Relaxed) {
         thread::sleep(Duration::from_millis(rng.random_range(10..60)));
         let Ok(api) = Api::at(data, Duration::from_secs(3)) else { continue };
-        let (number, new, call_time) =
-            (run.key.load(Ordering::Relaxed), format!("{seed}.{}", history.len()), now());
-        let (key, kind) = (number.to_string(), rng.random_range(0..5));
+        let number = run.key.load(Ordering::Relaxed);
+        let new = format!("{seed}.{}", history.len());
+        let call_time = now();
+        let key = number.to_string();
+        let kind = rng.random_range(0..5);
         let (route, body) = match kind {
             0 => ("kv/put", json!({"key": key, "value": new})),
             1 => ("kv/cas", json!({"key": key, "old": last, "new": new})),
@@ -154,8 +157,8 @@ fn client(run: &Run, data: &Path, seed: u64) -> Vec<(usize, Operation<Register>)
             }
             (_, Err(_)) => continue,
         };
-        let (client_id, return_time) =
-            (Some(u32::from(kind == 4)), if answer.is_ok() { now() } else { i64::MAX });
+        let client_id = Some(u32::from(kind == 4));
+        let return_time = if answer.is_ok() { now() } else { i64::MAX };
         history.push((number, Operation { client_id, call_time, return_time, op, metadata: None }));
     }
     history
@@ -171,15 +174,17 @@ fn five_nodes_are_linearizable_under_partitions_freezes_and_kills_and_stale_read
     let run = Run { start: Instant::now(), key: 0.into(), is_over: false.into() };
     let history: Vec<_> = thread::scope(|scope| {
         let clients = Vec::from_iter((0..10).map(|n| {
-            let (host, data, run) = (&lab.hosts[n % 5], &folders[n % 5], &run);
+            let host = &lab.hosts[n % 5];
+            let data = &folders[n % 5];
+            let run = &run;
             scope.spawn(move || host.enter().map(|()| client(run, data, n as u64)).unwrap())
         }));
         let faults = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| {
             for round in 0..6 {
                 let leader = wait_for_seats(&machines[round % 5], 5, 0)["leader"].clone();
                 let leader = ids.iter().position(|id| leader == *id).unwrap();
-                let (other, pause) =
-                    ((leader + 1) % 5, || thread::sleep(Duration::from_millis(2500)));
+                let other = (leader + 1) % 5;
+                let pause = || thread::sleep(Duration::from_millis(2500));
                 run.key.store(round, Ordering::Relaxed);
                 match round % 3 {
                     0 => {
