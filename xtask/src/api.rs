@@ -69,6 +69,12 @@ fn compare(old_crates: &[Crate], new_crates: &[Crate]) -> Result<Difference> {
     Ok(Difference {
         kept: old.intersection(&new).count(),
         added: new.difference(&old).count(),
-        broken: old.difference(&new).cloned().collect(),
+        broken: old.difference(&new).filter(|line| !is_negative_impl(line)).cloned().collect(),
     })
+}
+
+/// Whether the line says that a type lacks an auto trait, as in `impl !Send for T`. No program can
+/// rely on that, so the line may go. The line that says that a type has the trait may not.
+fn is_negative_impl(line: &str) -> bool {
+    line.starts_with("impl") && line.contains(" !core::")
 }
